@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# An index that carries torch's CPU build. See "Install" in README.md.
+TORCH_INDEX ?=
+
+.PHONY: install demo test lint format proto model
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(if $(TORCH_INDEX),$(BIN)/pip install -q -c constraints.txt --no-deps --index-url $(TORCH_INDEX) torch)
+	$(BIN)/pip install -q -c constraints.txt -e ".[dev]"
+	touch $@
+
+demo: install
+	$(BIN)/linkwise demo
+
+test: lint
+	$(BIN)/pytest
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/python proto/generate.py --check
+
+format: install
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+proto: install
+	$(BIN)/python proto/generate.py
+
+model: install
+	$(BIN)/python -m benchmarks.train_shipped --out runs/ea3c
