@@ -1,0 +1,1 @@
+"""What is the link doing? Live sources and recorded traces."""

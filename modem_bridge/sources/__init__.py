@@ -1,0 +1,1 @@
+"""Live readers of link samples, one file each, and replay."""

@@ -1,0 +1,67 @@
+"""Files as people save them, decoded in one place: gzip, byte-order marks, code pages."""
+
+import codecs
+import gzip
+import zlib
+from pathlib import Path
+
+from modem_bridge.errors import InputError
+
+MAX_FILE_BYTES = 512 * 2**20  # packed or unpacked; a day of full XCAL rows is about 400 MB
+
+# UTF-32 comes first because its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path, max_bytes: int = MAX_FILE_BYTES) -> bytes:
+    """The content of a regular file, unpacked if it is gzip."""
+    too_large = InputError(f"{path}: larger than the limit of {max_bytes:,} bytes; split the file")
+    try:
+        if not path.is_file():
+            problem = "not a regular file" if path.exists() else "no such file or folder"
+            raise InputError(f"{path}: {problem}; check the path")
+        if path.stat().st_size > max_bytes:
+            raise too_large
+        content = path.read_bytes()
+        if content.startswith(b"\x1f\x8b"):
+            with gzip.open(path) as packed:
+                content = packed.read(max_bytes + 1)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"{path}: damaged gzip file ({error}); pack or copy it again") from error
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}); check its rights") from error
+    if len(content) > max_bytes:
+        raise too_large
+    return content
+
+
+def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
+    """The file's text, with every kind of line ending turned into a line feed."""
+    content = read_bytes(path, max_bytes)
+    try:
+        text = content.decode(_encoding(content))
+    except UnicodeDecodeError:
+        # Names and numbers that matter are ASCII, which all legacy code pages share.
+        text = content.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path}: not a text file; export it as CSV or plain text")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
+
+
+def _encoding(content: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    head = content[:64]
+    for zeros, letters, encoding in (
+        (head[1::2], head[::2], "utf-16-le"),
+        (head[::2], head[1::2], "utf-16-be"),
+    ):
+        if zeros and not any(zeros) and all(letters):
+            return encoding
+    return "utf-8"

@@ -1,0 +1,58 @@
+"""iCellSpeed logs: one row a second, throughput in Mbit/s, radio columns per carrier."""
+
+import numpy as np
+
+from modem_bridge.traces.resample import count_gaps, last_known, mean_of_repeats, sum_known
+from modem_bridge.traces.table import Header, Table
+from modem_bridge.traces.trace import Trace, plausible_link_fields
+
+FORMAT = "icellspeed"
+_TIME, _RATE = "secondssinceepoch", "throughput"
+_CARRIERS = ("pcell", "scell1", "scell2", "scell3")
+_PRIMARY = {
+    "mcs": "pcellmcs",
+    "sinr_db": "pcellsnr",
+    "rsrp_dbm": "pcellrsrp",
+    "rsrq_db": "pcellrsrq",
+}
+_SUBFRAMES_PER_S = 1000
+# Throughput is stamped at the end of its second and the radio columns at the start of theirs.
+# Read as stored, the radio would foretell the next second's throughput.
+_RADIO_DELAY_S = 1.0
+
+
+def matches(header: Header) -> bool:
+    return _TIME in header.keys and _RATE in header.keys
+
+
+def _is_wanted(key: str) -> bool:
+    return key in (_TIME, _RATE, *_PRIMARY.values()) or key.endswith(("tbs", "sumnrb"))
+
+
+def read(name: str, text: str, header: Header) -> Trace:
+    table = Table(name, text, header, _is_wanted)
+    stamps_s = table.sort_by_time(_TIME)
+    ends_s, rate_mbps = mean_of_repeats(stamps_s, table.numbers(_RATE))
+    mac_rate_mbps = sum_known([table.numbers(f"{carrier}tbs") for carrier in _CARRIERS])
+    prb = sum_known([table.numbers(f"{carrier}sumnrb") for carrier in _CARRIERS]) / _SUBFRAMES_PER_S
+    # The logger writes 0 for a grant it missed; a running download cannot have had none.
+    radio = {
+        "mac_rate_mbps": np.where(mac_rate_mbps > 0, mac_rate_mbps, np.nan),
+        "prb": np.where(prb > 0, prb, np.nan),
+        **{link_field: table.numbers(key) for link_field, key in _PRIMARY.items()},
+    }
+    link = {
+        link_field: last_known(stamps_s + _RADIO_DELAY_S, values, ends_s, max_age_s=0.5)
+        for link_field, values in radio.items()
+    }
+    table.dropped["rows with a repeated time or no rate"] += len(stamps_s) - len(ends_s)
+    table.dropped["gaps in logging"] += count_gaps(ends_s, 1.0)
+    return Trace(
+        name,
+        FORMAT,
+        np.ones(len(ends_s)),
+        rate_mbps,
+        plausible_link_fields(link),
+        float(stamps_s[0]),
+        dropped=+table.dropped,
+    )

@@ -1,0 +1,98 @@
+"""XCAL exports: sparse rows in which every column keeps its own clock."""
+
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+from modem_bridge.traces.resample import count_gaps, last_known, mean_of_repeats, sum_known
+from modem_bridge.traces.table import Header, Table
+from modem_bridge.traces.trace import Floats, Trace, plausible_link_fields
+
+FORMAT = "xcal"
+_TIME = "timestamp"
+_RATE = "smartphonesmartthroughputmobilenetworkdlthroughputmbps"
+_RATE_PERIOD_S = 0.5
+# Between speed tests the phone carries background traffic only. The log cannot tell that from
+# an outage, so long quiet stretches are cut and short ones are kept.
+_IDLE_BELOW_MBPS = 0.05
+_IDLE_AFTER_S = 3.0
+
+# LTE's one-second sums are stamped at the start of their second. The 0.1 s columns' offset is
+# not documented, so they too wait one period.
+_SLOW_S, _FAST_S = 1.0, 0.1
+# Per technology: its period, the all-carrier column, and the columns to add up in its absence.
+_MAC_RATES = (
+    (_SLOW_S, "ltekpimacdlthroughputmbps", re.compile(r"ltekpi[ps]cell\d*macdlthroughputmbps")),
+    (
+        _FAST_S,
+        "5gkpitotalinfolayer2macdlthroughputmbps",
+        re.compile(r"5gkpi[ps]cell\d*layer2macdlthroughputmbps"),
+    ),
+)
+# (column, delay) in order of preference: 5G carries the data when it is there.
+_COLUMNS = {
+    "prb": (
+        ("5gkpipcelllayer1dlrbnumincluding0", _SLOW_S),
+        ("ltekpipdschprbnumberincluding0total", _SLOW_S),
+        ("ltekpipcellpdschprbnumberincluding0", _SLOW_S),
+    ),
+    "mcs": (("5gkpipcelllayer1dlmcsavg", _FAST_S), ("ltekpipcelldlmcs0", _FAST_S)),
+    "cqi": (("5gkpipcellrfcqi", _FAST_S), ("ltekpipcellwbcqicw0", _FAST_S)),
+    "sinr_db": (("5gkpipcellrfservingsssinrdb", _FAST_S), ("ltekpipcellsinrdb", _FAST_S)),
+    "rsrp_dbm": (("5gkpipcellrfservingssrsrpdbm", _FAST_S), ("ltekpipcellservingrsrpdbm", _FAST_S)),
+}
+_NAMED = {_TIME, _RATE, *(total for _, total, _ in _MAC_RATES)} | {
+    key for choices in _COLUMNS.values() for key, _ in choices
+}
+
+
+def matches(header: Header) -> bool:
+    return _TIME in header.keys and _RATE in header.keys
+
+
+def _is_wanted(key: str) -> bool:
+    return key in _NAMED or any(carrier.fullmatch(key) for _, _, carrier in _MAC_RATES)
+
+
+def read(name: str, text: str, header: Header) -> Trace:
+    table = Table(name, text, header, _is_wanted)
+    stamps_s = table.sort_by_time(_TIME)
+    ends_s, rate_mbps = mean_of_repeats(stamps_s, table.numbers(_RATE))
+    idle = _idle_periods(rate_mbps)
+    table.dropped["idle samples between tests"] += int(idle.sum())
+    table.dropped["gaps in logging"] += count_gaps(ends_s, 2 * _RATE_PERIOD_S)
+    ends_s, rate_mbps = ends_s[~idle], rate_mbps[~idle]
+
+    def aligned(key: str, delay_s: float) -> Floats:
+        return last_known(stamps_s + delay_s, table.numbers(key), ends_s, max_age_s=1.0)
+
+    mac_rates_mbps = []
+    for delay_s, total, carrier in _MAC_RATES:
+        keys = [total] if total in table.keys else list(filter(carrier.fullmatch, table.keys))
+        mac_rates_mbps += [aligned(key, delay_s) for key in keys or [total]]
+    link = {"mac_rate_mbps": sum_known(mac_rates_mbps)}
+    for link_field, choices in _COLUMNS.items():
+        values = np.full(len(ends_s), np.nan)
+        for key, delay_s in choices:
+            values = np.where(np.isnan(values), aligned(key, delay_s), values)
+        link[link_field] = values
+    return Trace(
+        name,
+        FORMAT,
+        np.full(len(ends_s), _RATE_PERIOD_S),
+        rate_mbps,
+        plausible_link_fields(link),
+        float(stamps_s[0]),
+        dropped=+table.dropped,
+    )
+
+
+def _idle_periods(rate_mbps: Floats) -> NDArray[np.bool_]:
+    quiet = rate_mbps < _IDLE_BELOW_MBPS
+    edges = np.flatnonzero(np.diff(quiet, prepend=False, append=False))
+    idle = np.zeros(len(quiet), dtype=bool)
+    for start, end in zip(edges[::2], edges[1::2], strict=True):
+        at_either_end = start == 0 or end == len(quiet)
+        idle[start:end] = at_either_end or (end - start) * _RATE_PERIOD_S >= _IDLE_AFTER_S
+    return idle
