@@ -1,0 +1,32 @@
+"""Options and output that the benchmarks share."""
+
+import argparse
+from collections.abc import Iterable, Sequence
+
+from offline_models.evaluation import Interval
+
+
+def model_parser(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--model", default="ea3c")
+    parser.add_argument(
+        "--part", choices=("validation", "test"), default="test", help="choose things on validation"
+    )
+    return parser
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Markdown, printed row by row as results come in."""
+    print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def as_percent(interval: Interval, base: float) -> str:
+    mean, low, high = (100 * value / abs(base) for value in interval)
+    return f"{mean:+.1f}% ({low:+.1f}, {high:+.1f})"
+
+
+def as_difference(interval: Interval, digits: int) -> str:
+    mean, low, high = (f"{value:+.{digits}f}" for value in interval)
+    return f"{mean} ({low}, {high})"

@@ -1,0 +1,1 @@
+"""What should a player do about the link? No sockets, and no wall clock in a decision."""

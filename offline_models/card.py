@@ -1,0 +1,119 @@
+"""A model folder: an ONNX graph, safetensors weights, and the JSON card that vouches for both."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError
+
+from modem_bridge.durable import write_atomically
+from modem_bridge.errors import InputError
+from modem_bridge.text import read_bytes, read_text
+from offline_models.playback.features import FEATURES_VERSION
+from offline_models.playback.link_summary import LINK_FIELDS
+from offline_models.playback.state import MAX_HISTORY
+
+FORMAT_VERSION = 1
+CARD_FILE, GRAPH_FILE, WEIGHTS_FILE = "card.json", "policy.onnx", "weights.safetensors"
+DEFAULT_MODEL = "ea3c"
+PRETRAINED_DIR = Path(__file__).parent / "pretrained"
+_MAX_FILE_BYTES = 64 * 2**20  # a hundred times the shipped model
+
+
+class NetworkShape(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    history_length: int = Field(8, ge=1, le=MAX_HISTORY)
+    filters: int = Field(3, ge=1, le=64)  # per state row
+    kernel: int = Field(4, ge=1, le=MAX_HISTORY)
+    width: int = Field(128, ge=1, le=1024)
+    depth: int = Field(2, ge=1, le=8)
+    rung_width: int = Field(48, ge=1, le=512)
+    fixed_rungs: int | None = Field(None, ge=1, le=32)  # the paper's form: one output per rung
+    # A model is shown only the link fields that it was trained on.
+    link_fields: tuple[str, ...] = LINK_FIELDS
+
+
+class Column(BaseModel):
+    """Present in the card of a tuned model."""
+
+    mode: Literal["otp", "otpv"]
+    shape: NetworkShape
+    backbone_id: str
+
+
+class ModelCard(BaseModel):
+    format_version: int = FORMAT_VERSION
+    features_version: int = FEATURES_VERSION
+    method: str
+    shape: NetworkShape
+    column: Column | None = None
+    training_data: list[str] = []
+    seed: int = 0
+    command: str = ""
+    training: dict[str, JsonValue] = {}
+    sha256: dict[str, str] = {}
+
+    @property
+    def model_id(self) -> str:
+        return self.sha256.get(WEIGHTS_FILE, "")[:12]
+
+
+def find_model(name_or_path: str | Path) -> Path:
+    shipped = sorted(card.parent.name for card in PRETRAINED_DIR.glob(f"*/{CARD_FILE}"))
+    if name_or_path in shipped:
+        return PRETRAINED_DIR / name_or_path
+    folder = Path(name_or_path).expanduser()
+    if not (folder / CARD_FILE).is_file():
+        raise InputError(
+            f"{name_or_path}: not a shipped model ({', '.join(shipped)}) or a folder with a "
+            f"{CARD_FILE}; `linkwise train` makes one"
+        )
+    return folder
+
+
+def read_card(folder: Path) -> ModelCard:
+    path = folder / CARD_FILE
+    try:
+        fields = json.loads(read_text(path, _MAX_FILE_BYTES))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON ({error}); restore the model") from error
+    for key, known in (("format_version", FORMAT_VERSION), ("features_version", FEATURES_VERSION)):
+        found = fields.get(key) if isinstance(fields, dict) else None
+        if found != known:
+            raise InputError(
+                f"{path}: {key} is {found!r} and this release reads {known}; upgrade Linkwise"
+            )
+    try:
+        return ModelCard.model_validate(fields)
+    except ValidationError as error:
+        raise InputError(f"{path}: {describe_invalid(error)}; restore the model") from error
+
+
+def describe_invalid(error: ValidationError) -> str:
+    first = error.errors()[0]
+    return f"{'.'.join(map(str, first['loc']))}: {first['msg'].lower()}"
+
+
+def read_checked(folder: Path, card: ModelCard, file_name: str) -> bytes:
+    content = read_bytes(folder / file_name, _MAX_FILE_BYTES)
+    if hashlib.sha256(content).hexdigest() != card.sha256.get(file_name):
+        raise InputError(
+            f"{folder / file_name}: does not match the checksum in {CARD_FILE}; restore the model"
+        )
+    return content
+
+
+def write_model(folder: Path, card: ModelCard, graph: bytes, weights: bytes) -> ModelCard:
+    """The card is written last, so a folder with a valid card is whole."""
+    files = {GRAPH_FILE: graph, WEIGHTS_FILE: weights}
+    sums = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
+    card = card.model_copy(update={"sha256": sums})
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, content in {
+        **files,
+        CARD_FILE: f"{card.model_dump_json(indent=2)}\n".encode(),
+    }.items():
+        write_atomically(folder / name, content)
+    return card

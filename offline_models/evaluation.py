@@ -1,0 +1,55 @@
+"""Scoring policies on the same traces, and comparing them pair by pair."""
+
+from collections.abc import Collection, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from modem_bridge.traces.trace import Floats, Trace
+from offline_models.playback.episodes import Scores, concatenate_scores, play_and_score, simulate
+from offline_models.playback.plan import play_plan
+from offline_models.playback.stream import Stream
+from offline_models.policies.policy import Policy
+
+PLAN: Literal["plan"] = "plan"
+_SEGMENTS_PER_BATCH = 50_000  # bounds memory, however many traces there are
+_RESAMPLES = 2000
+
+
+class Interval(NamedTuple):
+    mean: float
+    low: float
+    high: float
+
+
+def evaluate(
+    policy: Policy | Literal["plan"],
+    traces: Sequence[Trace],
+    stream: Stream,
+    link_fields: Collection[str] | None = None,
+) -> Scores:
+    """One video from the start of each trace."""
+    batch_size = max(1, _SEGMENTS_PER_BATCH // stream.segments)
+    parts = []
+    for first in range(0, len(traces), batch_size):
+        simulator = simulate(traces[first : first + batch_size], stream, link_fields)
+        if isinstance(policy, str):
+            scores = play_plan(simulator)
+        else:
+            scores = play_and_score(simulator, policy.choose)
+        parts.append(scores)
+    return concatenate_scores(parts)
+
+
+def bootstrap_interval(values: Floats, groups: Sequence[object] | None = None) -> Interval:
+    """The mean with its 95% interval. Pass differences for a paired comparison.
+
+    Values that share a group, such as pieces of one run, are resampled together.
+    """
+    labels = np.arange(len(values)) if groups is None else np.array([str(g) for g in groups])
+    _, group = np.unique(labels, return_inverse=True)
+    sums, counts = np.bincount(group, values), np.bincount(group)
+    rng = np.random.default_rng(0)
+    draws = (rng.integers(len(sums), size=len(sums)) for _ in range(_RESAMPLES))
+    low, high = np.percentile([sums[d].sum() / counts[d].sum() for d in draws], [2.5, 97.5])
+    return Interval(float(values.mean()), float(low), float(high))

@@ -1,0 +1,1 @@
+"""The ladder, QoE, the state builder, the simulator and the future-knowing plan."""

@@ -1,0 +1,125 @@
+"""Many traces laid end to end, so that one array search serves every simulated player."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from modem_bridge.sample import COUNTER_PERIOD_S
+from modem_bridge.traces.trace import Floats, Trace
+from offline_models.playback.link_summary import EDGE_TOLERANCE_S, RADIO_FIELDS
+from offline_models.playback.stream import Bools, Ints
+
+
+def _running_total(values: Floats) -> Floats:
+    return np.concatenate([np.zeros((1, *values.shape[1:])), np.cumsum(values, axis=0)])
+
+
+class TraceBank:
+    """Running totals at every period edge of every trace."""
+
+    def __init__(self, traces: Sequence[Trace]) -> None:
+        self.traces = traces
+        counts = np.array([len(trace.period_s) for trace in traces])
+        self.last_edge = np.cumsum(counts)
+        self.first_edge = self.last_edge - counts
+        self.lead_in_s = np.array([trace.lead_in_s for trace in traces])
+        period_s = np.concatenate([trace.period_s for trace in traces]).astype(float)
+        period_s[self.first_edge] += self.lead_in_s
+        self.rate_mbps = np.concatenate([trace.rate_mbps for trace in traces])
+        self.edge_s = _running_total(period_s)
+        self.carried_mbit = _running_total(period_s * self.rate_mbps)
+        self.has_radio = np.array([any(f in trace.link for f in RADIO_FIELDS) for trace in traces])
+        if self.has_radio.any():
+            radio = np.full((len(period_s), len(RADIO_FIELDS)), np.nan)
+            for trace, first, last in zip(traces, self.first_edge, self.last_edge, strict=True):
+                for column, name in enumerate(RADIO_FIELDS):
+                    radio[first:last, column] = trace.link.get(name, np.nan)
+            # Sums, then counts, of the known values.
+            self.radio_totals = _running_total(np.hstack([np.nan_to_num(radio), ~np.isnan(radio)]))
+
+
+class Links:
+    """One looping trace for each player. Times are [player, k] arrays, from the trace's start.
+
+    `visible[player]` says which of LINK_FIELDS that player's device reports.
+    """
+
+    def __init__(
+        self, bank: TraceBank, trace_index: Ints, visible: Bools, rate_scale: Floats | None = None
+    ) -> None:
+        self._bank, self._trace_index, self._visible = bank, trace_index, visible
+        self._first = bank.first_edge[trace_index, None]
+        self._last = bank.last_edge[trace_index, None]
+        self._lead_in_s = bank.lead_in_s[trace_index, None]
+        self._origin_s = bank.edge_s[self._first]
+        self._origin_mbit = bank.carried_mbit[self._first]
+        self._lap_s = bank.edge_s[self._last] - self._origin_s
+        self._lap_mbit = bank.carried_mbit[self._last] - self._origin_mbit
+        self._scale = np.ones_like(self._lap_s) if rate_scale is None else rate_scale[:, None]
+        self._has_counter = visible[:, :1]
+        self._radio_players = np.flatnonzero(bank.has_radio[trace_index] & visible[:, 1:].any(1))
+        self._radio_visible = visible[self._radio_players, None, 1:]
+
+    def of(self, player: int) -> "Links":
+        """One player's link alone."""
+        one = slice(player, player + 1)
+        return Links(self._bank, self._trace_index[one], self._visible[one], self._scale[one, 0])
+
+    def _locate(
+        self, time_s: Floats, players: Ints | slice = slice(None)
+    ) -> tuple[Floats, Floats, Ints]:
+        """The lap, the time in the bank, and the period that holds it."""
+        lap, in_lap_s = np.divmod(time_s + self._lead_in_s[players], self._lap_s[players])
+        bank_s = self._origin_s[players] + in_lap_s
+        period = np.searchsorted(self._bank.edge_s, bank_s, side="right") - 1
+        return lap, bank_s, np.minimum(period, self._last[players] - 1)
+
+    def carried_mbit(self, time_s: Floats) -> Floats:
+        """What the link could have carried by `time_s`. Only differences have a meaning."""
+        lap, bank_s, period = self._locate(time_s)
+        bank = self._bank
+        in_period_mbit = (bank_s - bank.edge_s[period]) * bank.rate_mbps[period]
+        in_lap_mbit = bank.carried_mbit[period] - self._origin_mbit + in_period_mbit
+        return (lap * self._lap_mbit + in_lap_mbit) * self._scale
+
+    def finish_s(self, start_s: Floats, size_mbit: Floats) -> Floats:
+        """When a transfer that starts at `start_s` has carried `size_mbit`."""
+        bank = self._bank
+        lap, in_lap_mbit = np.divmod(
+            (self.carried_mbit(start_s) + size_mbit) / self._scale, self._lap_mbit
+        )
+        # Staying short of the lap's total keeps the search inside a period that carries data.
+        goal_mbit = np.minimum(
+            self._origin_mbit + in_lap_mbit, np.nextafter(bank.carried_mbit[self._last], 0)
+        )
+        period = np.searchsorted(bank.carried_mbit, goal_mbit, side="right") - 1
+        in_period_s = (goal_mbit - bank.carried_mbit[period]) / bank.rate_mbps[period]
+        in_lap_s = bank.edge_s[period] - self._origin_s + in_period_s
+        finish_s: Floats = lap * self._lap_s + in_lap_s - self._lead_in_s
+        return np.maximum(finish_s, start_s + 1e-9)
+
+    def receive_rate_mbps(self, from_s: Floats, to_s: Floats) -> Floats:
+        """As a byte counter that is read every COUNTER_PERIOD_S would show it under load."""
+        if not self._has_counter.any():
+            return np.full(from_s.shape, np.nan)
+        first_s = np.ceil((from_s - EDGE_TOLERANCE_S) / COUNTER_PERIOD_S) * COUNTER_PERIOD_S
+        last_s = np.floor((to_s + EDGE_TOLERANCE_S) / COUNTER_PERIOD_S) * COUNTER_PERIOD_S
+        span_s = np.where(self._has_counter & (last_s > first_s), last_s - first_s, np.nan)
+        return np.maximum(self.carried_mbit(last_s) - self.carried_mbit(first_s), 0) / span_s
+
+    def radio(self, from_s: Floats, to_s: Floats) -> Floats | None:
+        players = self._radio_players
+        if not len(players):
+            return None
+        totals = self._bank.radio_totals
+        lap_totals = totals[self._last[players]] - totals[self._first[players]]
+        # The period that holds the window's start began too early; the one at its end is not over.
+        from_lap, _, before = self._locate(
+            np.maximum(from_s[players], 0) - EDGE_TOLERANCE_S, players
+        )
+        to_lap, _, after = self._locate(to_s[players] + EDGE_TOLERANCE_S, players)
+        inside = (to_lap - from_lap)[..., None] * lap_totals + totals[after] - totals[before + 1]
+        sums, counts = np.split(inside, 2, axis=-1)
+        means = np.full((*from_s.shape, len(RADIO_FIELDS)), np.nan)
+        means[players] = sums / np.where((counts > 0.5) & self._radio_visible, counts, np.nan)
+        return means

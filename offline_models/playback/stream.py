@@ -1,0 +1,103 @@
+"""What is being played, by what kind of player: one stream, and many side by side."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from modem_bridge.errors import InputError
+from modem_bridge.traces.trace import Floats
+from offline_models.playback.ladder import PENSIEVE_LADDER, Ladder, check_range
+from offline_models.playback.qoe import Qoe
+
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+LOOKAHEAD_SEGMENTS = 5  # MPC's horizon; no policy reads sizes further ahead
+MAX_SEGMENTS = 1_000_000
+SEGMENT_RANGE_S = (0.1, 60.0)
+BUFFER_RANGE_S = (1.0, 3600.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """The defaults are the field's standard set-up."""
+
+    ladder: Ladder = PENSIEVE_LADDER
+    segment_s: float = 4.0
+    segments: int = 48
+    buffer_target_s: float = 60.0
+    qoe: Qoe = field(default_factory=Qoe)
+    sizes_bytes: Floats | None = None  # [segment, rung]; None: bitrate x length
+    first_byte_s: float = 0.08
+    length_known: bool = True
+    sizes_known_ahead: int = LOOKAHEAD_SEGMENTS
+
+    def __post_init__(self) -> None:
+        check_range("segment_s", self.segment_s, *SEGMENT_RANGE_S)
+        check_range("buffer_target_s", self.buffer_target_s, *BUFFER_RANGE_S)
+        check_range("segments", self.segments, 1, MAX_SEGMENTS)
+        check_range("first_byte_s", self.first_byte_s, 0, 60)
+        if self.sizes_bytes is None:
+            return
+        segments, rungs = self.sizes_bytes.shape
+        if rungs != len(self.ladder):
+            raise InputError(
+                f"video: has {rungs} rungs but the ladder has {len(self.ladder)}; "
+                "give the video's own ladder"
+            )
+        if segments < self.segments:
+            raise InputError(f"video: has {segments} segments, not {self.segments}; play fewer")
+
+    @cached_property
+    def utilities(self) -> Floats:
+        return self.qoe.utilities(self.ladder)
+
+    @property
+    def stall_weight(self) -> float:
+        return self.qoe.stall_weight_for(self.ladder)
+
+
+class StreamBatch:
+    """Streams as arrays indexed [player] or [player, rung]. Short ladders repeat their top rung."""
+
+    def __init__(self, streams: Sequence[Stream]) -> None:
+        self.streams = streams
+        self.players = np.arange(len(streams))
+        self.rung_count: Ints = np.array([len(stream.ladder) for stream in streams])
+        rungs = np.arange(self.rung_count.max())
+        self.exists: Bools = rungs < self.rung_count[:, None]
+        starts = np.cumsum(self.rung_count) - self.rung_count
+        padded = starts[:, None] + np.minimum(rungs, self.rung_count[:, None] - 1)
+        self.bitrate_mbps = np.concatenate([s.ladder.bitrates_kbps for s in streams])[padded] / 1000
+        self.utility = np.concatenate([stream.utilities for stream in streams])[padded]
+        self.segment_s = np.array([stream.segment_s for stream in streams], dtype=float)
+        self.buffer_target_s = np.array([stream.buffer_target_s for stream in streams], dtype=float)
+        self.stall_weight = np.array([stream.stall_weight for stream in streams], dtype=float)
+        self.switch_weight = np.array([stream.qoe.switch_weight for stream in streams], dtype=float)
+        self.nominal_mbit = self.bitrate_mbps * self.segment_s[:, None]
+
+    def __len__(self) -> int:
+        return len(self.streams)
+
+    @cached_property
+    def utility_span(self) -> Floats:
+        span = self.utility[:, -1] - self.utility[:, 0]
+        return np.where(span > 0, span, 1.0)
+
+    @cached_property
+    def bounded_stall_weight(self) -> Floats:
+        """The stall weight, held to the range that models are trained on, and so never zero."""
+        return np.clip(self.stall_weight, self.utility_span / 20, self.utility_span * 50)
+
+    @cached_property
+    def qoe_unit(self) -> Floats:
+        """Dividing by this makes scores comparable across ladders and QoE weights."""
+        return np.sqrt(self.utility_span * self.bounded_stall_weight)
+
+    @property
+    def startup_rung(self) -> Ints:
+        """The standard first choice, made before anything has been measured."""
+        return np.minimum(1, self.rung_count - 1)

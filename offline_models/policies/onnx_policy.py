@@ -1,0 +1,54 @@
+"""A learned policy, run through ONNX Runtime."""
+
+from pathlib import Path
+
+import numpy as np
+import onnxruntime
+
+from modem_bridge.errors import InputError
+from offline_models.card import GRAPH_FILE, NetworkShape, read_card, read_checked
+from offline_models.playback.features import Features, Inputs, build_features
+from offline_models.playback.state import PlayerState
+from offline_models.playback.stream import Ints
+from offline_models.policies.policy import best_allowed
+
+
+class OnnxPolicy:
+    def __init__(self, graph: bytes, shape: NetworkShape, model_id: str = "") -> None:
+        self.shape = shape
+        self.model_id = model_id
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = options.inter_op_num_threads = 1
+        options.log_severity_level = 4
+        self._session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
+
+    @classmethod
+    def load(cls, folder: Path) -> "OnnxPolicy":
+        card = read_card(folder)
+        graph = read_checked(folder, card, GRAPH_FILE)
+        # "location" is the key by which a graph names another file to read its weights from.
+        if b"location" in graph:
+            raise InputError(f"{folder / GRAPH_FILE}: refers to other files; embed its weights")
+        try:
+            return cls(graph, card.shape, card.model_id)
+        except Exception as error:  # ONNX Runtime's errors share no narrower base class
+            raise InputError(
+                f"{folder / GRAPH_FILE}: not a usable graph; export it again"
+            ) from error
+
+    def features(self, state: PlayerState) -> Features:
+        fixed_rungs = self.shape.fixed_rungs
+        if fixed_rungs and (state.streams.rung_count != fixed_rungs).any():
+            raise InputError(f"ladder: this model needs exactly {fixed_rungs} rungs")
+        return build_features(state, self.shape.history_length, self.shape.link_fields)
+
+    def scores(self, features: Features) -> Inputs:
+        """Logits, [player, rung]. Raises FloatingPointError rather than return NaN."""
+        inputs = {"rows": features.rows, "scalars": features.scalars, "rungs": features.rungs}
+        scores: Inputs = self._session.run(None, inputs)[0]
+        if not np.isfinite(scores).all():
+            raise FloatingPointError(f"model {self.model_id} gave a score that is not finite")
+        return scores
+
+    def choose(self, state: PlayerState) -> Ints:
+        return best_allowed(self.scores(self.features(state)), state.allowed)

@@ -1,0 +1,1 @@
+"""Training methods and the parts they share. Never imported by the serving process."""

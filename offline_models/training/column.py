@@ -1,0 +1,58 @@
+"""Tuning by replay: one user's history is played in the simulator thousands of times.
+
+Exploration happens there, so it never costs the viewer a stall.
+"""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from offline_models.networks.actor_critic import ActorCritic
+from offline_models.training.rollout import collect
+from offline_models.training.scenarios import EpisodeSampler
+from offline_models.training.update import UpdateRule, pull_towards, trainable, update
+
+
+@dataclass(frozen=True)
+class ColumnRecipe:
+    rule: UpdateRule = field(default_factory=lambda: UpdateRule(minibatch=512, anchor_weight=0.15))
+    players: int = 128
+    learning_rate: float = 1e-3
+    entropy_weight: float = 0.0
+    discount: float = 0.98
+    trace_decay: float = 0.8
+    rate_jitter: float = 0.15
+    averaged_iterations: float = 10  # the column that is offered is a running mean over these
+
+
+class ColumnTrainer:
+    def __init__(
+        self,
+        network: ActorCritic,
+        recipe: ColumnRecipe,
+        optimiser: torch.optim.Optimizer | None = None,
+    ) -> None:
+        self.network, self.recipe = network, recipe
+        self.result = copy.deepcopy(network).requires_grad_(False)
+        self.modules = torch.nn.ModuleList([network, self.result])
+        self.optimiser = optimiser or torch.optim.Adam(trainable(network), recipe.learning_rate)
+
+    def train(
+        self, sampler: EpisodeSampler, iterations: int, rng: np.random.Generator
+    ) -> Iterator[None]:
+        """Yields after each iteration, so that the caller can pace it."""
+        recipe = self.recipe
+        for _ in range(iterations):
+            simulator = sampler.sample(rng, recipe.players)
+            rollout = collect(self.network, simulator, rng, recipe.discount, recipe.trace_decay)
+            advantage = rollout.advantage - rollout.advantage.mean()
+            rollout = rollout._replace(advantage=advantage / (advantage.abs().mean() + 1e-3))
+            update(self.network, self.optimiser, rollout, recipe.rule, recipe.entropy_weight, rng)
+            pull_towards(self.result, self.network, 1 / recipe.averaged_iterations)
+            yield
+
+    def is_finite(self) -> bool:
+        return all(weights.isfinite().all() for weights in self.modules.parameters())
