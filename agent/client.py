@@ -1,0 +1,111 @@
+"""A small Python client for the daemon. The messages are those of proto/linkwise/v1."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Self
+
+import grpc
+
+from agent.serving.generated import linkwise_pb2 as messages
+from agent.serving.generated.linkwise_pb2 import Download, LinkSample, QoeWeights
+from agent.serving.generated.linkwise_pb2_grpc import LinkwiseStub
+from agent.settings import configured_state_dir
+from agent.state_dir import find_address
+
+__all__ = ["Client", "Download", "LinkSample", "Playback", "QoeWeights", "messages"]
+
+
+class Client:
+    """Calls raise grpc.RpcError on failure; a player should then use its own ABR."""
+
+    def __init__(
+        self, address: str | None = None, *, state_dir: Path | None = None, timeout_s: float = 1.0
+    ) -> None:
+        """With no address, it finds the daemon of `state_dir`, or of the user's settings."""
+        self.address = address or find_address(state_dir or configured_state_dir())
+        self._timeout_s = timeout_s
+        options = [("grpc.enable_http_proxy", 0), ("grpc.max_reconnect_backoff_ms", 2000)]
+        self._channel = grpc.insecure_channel(self.address, options)
+        self._stub = LinkwiseStub(self._channel)
+
+    def open(
+        self,
+        ladder_kbps: Mapping[str, float],
+        *,
+        segment_s: float,
+        buffer_target_s: float,
+        segments: int | None = None,
+        qoe: QoeWeights | None = None,
+        live: bool = False,
+    ) -> "Playback":
+        """`ladder_kbps` maps the player's own rung ids to bitrates, in any order."""
+        request = messages.OpenSessionRequest(
+            ladder=[messages.Rung(id=key, bitrate_kbps=kbps) for key, kbps in ladder_kbps.items()],
+            segment_s=segment_s,
+            buffer_target_s=buffer_target_s,
+            segments=segments,
+            qoe=qoe,
+            live=live,
+        )
+        session_id = self._stub.OpenSession(request, timeout=self._timeout_s).session_id
+        return Playback(self._stub, session_id, self._timeout_s)
+
+    def push_link_samples(self, samples: Iterable[LinkSample]) -> None:
+        request = messages.PushLinkSamplesRequest(samples=samples)
+        self._stub.PushLinkSamples(request, timeout=self._timeout_s)
+
+    def status(self) -> messages.GetStatusResponse:
+        return self._stub.GetStatus(messages.GetStatusRequest(), timeout=self._timeout_s)
+
+    def control_tuning(self, action: "messages.ControlTuningRequest.Action.ValueType") -> None:
+        request = messages.ControlTuningRequest(action=action)
+        self._stub.ControlTuning(request, timeout=self._timeout_s)
+
+    def close(self) -> None:
+        self._channel.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class Playback:
+    """One open session. Made by Client.open."""
+
+    def __init__(self, stub: LinkwiseStub, session_id: str, timeout_s: float) -> None:
+        self.session_id = session_id
+        self._stub, self._timeout_s = stub, timeout_s
+        self._requests = 0
+
+    def decide(
+        self,
+        last_download: Download | None = None,
+        *,
+        buffer_s: float = 0.0,
+        stall_s: float = 0.0,
+        seeked: bool = False,
+        segment_index: int | None = None,
+        allowed_rung_ids: Iterable[str] = (),
+        upcoming_bytes: Sequence[Mapping[str, int]] = (),
+    ) -> messages.DecideResponse:
+        self._requests += 1
+        request = messages.DecideRequest(
+            session_id=self.session_id,
+            last_download=last_download,
+            buffer_s=buffer_s,
+            stall_s=stall_s,
+            seeked=seeked,
+            segment_index=segment_index,
+            allowed_rung_ids=allowed_rung_ids,
+            upcoming=[messages.SegmentSizes(size_bytes=sizes) for sizes in upcoming_bytes],
+            request_number=self._requests,
+        )
+        return self._stub.Decide(request, timeout=self._timeout_s)
+
+    def close(self, last_download: Download | None = None, *, stall_s: float = 0.0) -> None:
+        request = messages.CloseSessionRequest(
+            session_id=self.session_id, last_download=last_download, stall_s=stall_s
+        )
+        self._stub.CloseSession(request, timeout=self._timeout_s)

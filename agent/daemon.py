@@ -1,0 +1,69 @@
+"""The daemon, assembled from its parts."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+
+from agent.serving.controller import Controller
+from agent.serving.grpc_server import GrpcServer
+from agent.settings import Settings, TuningSettings
+from agent.state_dir import ADDRESS_FILE, STORE_FILE, TUNING_DIR, claim, default_address
+from agent.trial.store import Store
+from agent.tuning.process import TunerProcess
+from agent.tuning.runners import BudgetedRunner, Runner
+from agent.tuning.stages import Tuning
+from modem_bridge.durable import write_atomically
+from modem_bridge.sources.source import SourceReader
+from modem_bridge.sources.specs import open_source
+from offline_models.card import find_model
+from offline_models.policies.onnx_policy import OnnxPolicy
+
+_log = logging.getLogger(__name__)
+_BUSY_TICK_S = 0.05  # the tuner can overshoot its budget by at most this much CPU at a time
+_IDLE_TICK_S = 0.5
+
+
+@dataclass(frozen=True)
+class Daemon:
+    address: str
+    controller: Controller
+    tuning: Tuning
+    offline: OnnxPolicy
+
+
+@contextmanager
+def start_daemon(
+    settings: Settings,
+    clock: Callable[[], float] = time.monotonic,
+    make_runner: Callable[[TuningSettings, TunerProcess], Runner] = BudgetedRunner,
+) -> Iterator[Daemon]:
+    """Serves until the block ends. The caller ticks `tuning`."""
+    backbone = find_model(settings.model).absolute()
+    offline = OnnxPolicy.load(backbone)
+    sources = [source for spec in settings.sources if (source := open_source(spec, clock()))]
+    folder = settings.state_dir
+    with ExitStack() as stack:
+        stack.enter_context(claim(folder))
+        store = stack.enter_context(closing(Store(folder / STORE_FILE, settings.store)))
+        runner = make_runner(settings.tuning, TunerProcess())
+        tuning = Tuning(settings.tuning, folder / TUNING_DIR, backbone, store, runner)
+        stack.callback(tuning.close)
+        controller = Controller(offline, tuning, store, clock)
+        for source in sources:
+            stack.callback(SourceReader(source, controller.link.add, clock).close)
+        server = GrpcServer(controller, settings.listen or default_address(folder))
+        stack.callback(server.close)
+        try:
+            write_atomically(folder / ADDRESS_FILE, server.address.encode())
+            stack.callback((folder / ADDRESS_FILE).unlink, missing_ok=True)
+        except OSError as error:
+            _log.warning("the address cannot be saved (%s); give it to clients yourself", error)
+        yield Daemon(server.address, controller, tuning, offline)
+
+
+def tick_until(stopping: threading.Event, tuning: Tuning) -> None:
+    while not stopping.wait(_BUSY_TICK_S if tuning.job else _IDLE_TICK_S):
+        tuning.tick(time.monotonic())

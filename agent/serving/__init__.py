@@ -1,0 +1,1 @@
+"""Sessions, report cleaning, the decision and the gRPC front end."""

@@ -1,0 +1,37 @@
+"""Telling a measurement of the link from a download that says nothing about it."""
+
+from agent.serving.generated import linkwise_pb2 as pb
+
+# Players treat anything faster as a cache hit: Shaka under 5 ms, dash.js under 10 ms.
+_MIN_DOWNLOAD_S = 0.005
+# An init segment is a few kB whatever the rung. Even a still picture is larger than this share.
+_MAX_INIT_BYTES = 4000
+_MAX_INIT_SHARE = 0.05
+# When most of the time is before the first byte, the rest is too short to give a rate.
+_MIN_TRANSFER_S = 0.002
+
+DUPLICATE = "duplicate"
+INIT_SEGMENT = "init segment"
+CACHE_HIT = "cache hit"
+
+
+def why_ignored(download: pb.Download, nominal_bytes: float) -> str | None:
+    tiny = download.size_bytes <= min(_MAX_INIT_BYTES, _MAX_INIT_SHARE * nominal_bytes)
+    if download.init_segment or tiny:
+        return INIT_SEGMENT
+    if download.from_cache or download.download_s < _MIN_DOWNLOAD_S:
+        return CACHE_HIT
+    return None
+
+
+def usable_first_byte_s(download: pb.Download) -> float:
+    return min(download.first_byte_s, download.download_s - _MIN_TRANSFER_S)
+
+
+def is_repeat(download: pb.Download, previous: pb.Download, since_previous_s: float) -> bool:
+    """The same figures, sooner than a second such download could have run."""
+    same = all(
+        getattr(download, name) == getattr(previous, name)
+        for name in ("rung_id", "size_bytes", "download_s", "first_byte_s")
+    )
+    return same and since_previous_s < 0.5 * (download.download_s - download.first_byte_s)

@@ -1,0 +1,126 @@
+"""The gRPC front end: a thin wrapper around the controller, on this device only."""
+
+import ipaddress
+import os
+import socket
+import stat
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import TypeVar
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
+
+from agent.serving.controller import Controller, TooManySessionsError, UnknownSessionError
+from agent.serving.generated import linkwise_pb2 as pb
+from agent.serving.generated.linkwise_pb2_grpc import add_LinkwiseServicer_to_server
+from agent.state_dir import MAX_SOCKET_PATH_BYTES
+from modem_bridge.errors import InputError
+
+SERVICE_NAME = pb.DESCRIPTOR.services_by_name["Linkwise"].full_name
+MAX_MESSAGE_BYTES = 256 * 1024
+_WORKER_THREADS = 8
+_STOP_GRACE_S = 1.0
+_STATUS_CODES = {
+    InputError: grpc.StatusCode.INVALID_ARGUMENT,
+    UnknownSessionError: grpc.StatusCode.NOT_FOUND,
+    TooManySessionsError: grpc.StatusCode.RESOURCE_EXHAUSTED,
+}
+
+_Request = TypeVar("_Request")
+_Reply = TypeVar("_Reply")
+
+
+def _with_status_codes(
+    method: Callable[[_Request], _Reply],
+) -> Callable[[_Request, grpc.ServicerContext], _Reply]:
+    def call(request: _Request, context: grpc.ServicerContext) -> _Reply:
+        try:
+            return method(request)
+        except tuple(_STATUS_CODES) as error:
+            context.abort(_STATUS_CODES[type(error)], str(error))
+
+    return call
+
+
+class _Servicer:
+    def __init__(self, controller: Controller) -> None:
+        self.OpenSession = _with_status_codes(controller.open_session)
+        self.Decide = _with_status_codes(controller.decide)
+        self.CloseSession = _with_status_codes(controller.close_session)
+        self.PushLinkSamples = _with_status_codes(controller.push_link_samples)
+        self.GetStatus = _with_status_codes(controller.get_status)
+        self.ControlTuning = _with_status_codes(controller.control_tuning)
+
+
+class GrpcServer:
+    def __init__(self, controller: Controller, address: str) -> None:
+        self._server = grpc.server(
+            ThreadPoolExecutor(_WORKER_THREADS, thread_name_prefix="grpc"),
+            # With port reuse, a second daemon would silently take half of the calls.
+            options=[
+                ("grpc.so_reuseport", 0),
+                ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
+            ],
+        )
+        add_LinkwiseServicer_to_server(_Servicer(controller), self._server)  # type: ignore[arg-type]
+        self._health = health.HealthServicer()
+        self._health.set(SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)
+        health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
+        services = (SERVICE_NAME, health.SERVICE_NAME, reflection.SERVICE_NAME)
+        reflection.enable_server_reflection(services, self._server)
+        try:
+            self.address = self._bind(address)
+        except RuntimeError as error:
+            raise InputError(
+                f"listen: cannot bind {address}; it is in use or its folder is missing"
+            ) from error
+        self._server.start()
+
+    def _bind(self, address: str) -> str:
+        if not address.startswith(("unix:", "/", ".")):
+            host = _loopback_host(address)
+            return f"{host}:{self._server.add_insecure_port(address)}"
+        path = Path(address.removeprefix("unix:").removeprefix("//")).absolute()
+        _check_socket_is_free(path)
+        # The mask is set around the bind so that the socket is never open to other users.
+        previous_mask = os.umask(0o177)
+        try:
+            self._server.add_insecure_port(f"unix:{path}")
+        finally:
+            os.umask(previous_mask)
+        return f"unix:{path}"
+
+    def close(self) -> None:
+        self._health.enter_graceful_shutdown()
+        self._server.stop(_STOP_GRACE_S).wait()
+
+
+def _loopback_host(address: str) -> str:
+    host, _, port = address.rpartition(":")
+    try:
+        is_loopback = host == "localhost" or ipaddress.ip_address(host.strip("[]")).is_loopback
+        if is_loopback and 0 <= int(port) <= 65_535:
+            return host
+    except ValueError:
+        pass
+    raise InputError(
+        f"listen: got {address!r}; give unix:PATH or a loopback address such as 127.0.0.1:50051"
+    )
+
+
+def _check_socket_is_free(path: Path) -> None:
+    """gRPC replaces an existing socket without asking, even one that is in use."""
+    if len(os.fsencode(path)) > MAX_SOCKET_PATH_BYTES:
+        raise InputError(
+            f"listen: {path} is over {MAX_SOCKET_PATH_BYTES} bytes; use a shorter path"
+        )
+    if not path.exists():
+        return
+    if not stat.S_ISSOCK(path.stat().st_mode):
+        raise InputError(f"listen: {path} exists and is not a socket; choose another path")
+    with socket.socket(socket.AF_UNIX) as probe:
+        if probe.connect_ex(str(path)) == 0:
+            raise InputError(f"listen: {path} is in use; stop that program or choose another path")

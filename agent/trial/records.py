@@ -1,0 +1,90 @@
+"""The store's rows. docs/storage.md describes the tables; a change needs a new SCHEMA_VERSION."""
+
+from typing import NamedTuple
+
+SCHEMA_VERSION = 1
+
+SCHEMA = """
+CREATE TABLE sessions (
+    session_id TEXT PRIMARY KEY, time_s REAL NOT NULL, stream TEXT NOT NULL
+);
+CREATE TABLE decisions (
+    session_id TEXT NOT NULL, number INTEGER NOT NULL, time_s REAL NOT NULL,
+    network TEXT NOT NULL, stage INTEGER NOT NULL, policy TEXT NOT NULL, model_id TEXT,
+    rung INTEGER NOT NULL, bitrate_kbps REAL NOT NULL, buffer_s REAL NOT NULL,
+    link_fields TEXT NOT NULL, features BLOB, scores BLOB, latency_s REAL NOT NULL
+);
+CREATE INDEX decisions_by_session ON decisions (session_id, number);
+CREATE TABLE outcomes (
+    session_id TEXT NOT NULL, number INTEGER NOT NULL, time_s REAL NOT NULL,
+    rung INTEGER NOT NULL, bitrate_kbps REAL NOT NULL, size_bytes INTEGER NOT NULL,
+    download_s REAL NOT NULL, first_byte_s REAL, stall_s REAL NOT NULL, qoe REAL,
+    ignored TEXT, network TEXT NOT NULL, stage INTEGER, history_s REAL, pause_s REAL,
+    sizes_known INTEGER NOT NULL, link_samples TEXT NOT NULL
+);
+CREATE INDEX outcomes_by_history ON outcomes (network, history_s) WHERE history_s IS NOT NULL;
+CREATE TABLE events (
+    time_s REAL NOT NULL, kind TEXT NOT NULL, network TEXT, stage INTEGER, detail TEXT NOT NULL
+);
+"""
+
+
+class SessionRow(NamedTuple):
+    session_id: str
+    time_s: float
+    stream: str  # a StreamDescription as JSON
+
+
+class DecisionRow(NamedTuple):
+    session_id: str
+    number: int
+    time_s: float
+    network: str
+    stage: int
+    policy: str
+    model_id: str | None
+    rung: int
+    bitrate_kbps: float
+    buffer_s: float
+    link_fields: str
+    features: bytes | None
+    scores: bytes | None
+    latency_s: float
+
+
+class OutcomeRow(NamedTuple):
+    session_id: str
+    number: int  # of the decision that it followed
+    time_s: float
+    rung: int
+    bitrate_kbps: float
+    size_bytes: int
+    download_s: float
+    first_byte_s: float | None
+    stall_s: float
+    qoe: float | None
+    ignored: str | None  # why it does not measure the link
+    network: str
+    # These three are set only for downloads that belong to the tuner's history.
+    stage: int | None
+    history_s: float | None
+    pause_s: float | None
+    sizes_known: bool
+    link_samples: str
+
+
+class EventRow(NamedTuple):
+    time_s: float
+    kind: str
+    network: str | None
+    stage: int | None
+    detail: str
+
+
+Row = SessionRow | DecisionRow | OutcomeRow | EventRow
+TABLES: dict[type[Row], str] = {
+    SessionRow: "sessions",
+    DecisionRow: "decisions",
+    OutcomeRow: "outcomes",
+    EventRow: "events",
+}

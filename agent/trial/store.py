@@ -1,0 +1,168 @@
+"""The SQLite store, written on its own thread so that no player waits on the disk."""
+
+import logging
+import sqlite3
+import threading
+import time
+from collections import deque
+from contextlib import closing
+from pathlib import Path
+
+from agent.settings import StoreSettings
+from agent.trial.records import SCHEMA, SCHEMA_VERSION, TABLES, Row
+from modem_bridge.errors import InputError
+
+_log = logging.getLogger(__name__)
+_WRITE_INTERVAL_S = 0.25
+_PRUNE_INTERVAL_S = 60.0
+_MAX_WAITING_ROWS = 50_000
+_DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
+def open_for_reading(path: Path) -> closing[sqlite3.Connection]:
+    return closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True, timeout=5))
+
+
+class Store:
+    """Once open, it never raises: rows that cannot be written are counted in `dropped_rows`."""
+
+    def __init__(self, path: Path, settings: StoreSettings) -> None:
+        self.path = path
+        self.dropped_rows = 0
+        self._settings = settings
+        self._waiting: deque[Row] = deque()
+        self._lock = threading.Lock()
+        self._connection: sqlite3.Connection | None = None
+        self._failing = False
+        self._pruned_at_s = -float("inf")
+        self._stopping = threading.Event()
+        try:
+            self._connect()
+        except sqlite3.Error as error:
+            self._recover(error)
+        self._thread = threading.Thread(target=self._run, name="store", daemon=True)
+        self._thread.start()
+
+    def add(self, row: Row) -> None:
+        if len(self._waiting) < _MAX_WAITING_ROWS:
+            self._waiting.append(row)
+        else:
+            self.dropped_rows += 1
+
+    def flush(self) -> None:
+        with self._lock:
+            rows = [self._waiting.popleft() for _ in range(len(self._waiting))]
+            if not rows:
+                return
+            try:
+                with self._connect() as connection:
+                    for kind, table in TABLES.items():
+                        connection.executemany(
+                            f"INSERT INTO {table} VALUES ({', '.join('?' * len(kind._fields))})",
+                            (row for row in rows if type(row) is kind),
+                        )
+                rows = []
+                self._prune(connection)
+                self._failing = False
+            except (sqlite3.Error, InputError) as error:
+                self.dropped_rows += len(rows)
+                self._recover(error)
+
+    def history_ends(self) -> dict[str, tuple[int, float]]:
+        """Per network, the stage and the history time of the newest download."""
+        query = (
+            "SELECT network, max(stage), max(history_s) FROM outcomes "
+            "WHERE history_s IS NOT NULL GROUP BY network"
+        )
+        with self._lock:
+            try:
+                return {row[0]: row[1:] for row in self._connect().execute(query)}
+            except sqlite3.Error as error:
+                self._recover(error)
+                return {}
+
+    def close(self) -> None:
+        self._stopping.set()
+        self._thread.join()
+        self.flush()
+        if self._connection:
+            self._connection.close()
+
+    def _run(self) -> None:
+        while not self._stopping.wait(_WRITE_INTERVAL_S):
+            self.flush()
+
+    def _connect(self) -> sqlite3.Connection:
+        if self._connection is None:
+            connection = sqlite3.connect(self.path, timeout=2, check_same_thread=False)
+            try:
+                self._prepare(connection)
+            except BaseException:
+                connection.close()
+                raise
+            self._connection = connection
+        return self._connection
+
+    def _prepare(self, connection: sqlite3.Connection) -> None:
+        (version,) = connection.execute("PRAGMA user_version").fetchone()
+        if version > SCHEMA_VERSION:
+            raise InputError(
+                f"{self.path}: written by a newer release (schema {version}); upgrade Linkwise, "
+                "or choose another --state-dir"
+            )
+        self.path.chmod(0o600)
+        connection.execute("PRAGMA journal_mode = WAL")
+        connection.execute("PRAGMA synchronous = NORMAL")
+        if version == 0:
+            connection.executescript(
+                f"BEGIN; {SCHEMA} PRAGMA user_version = {SCHEMA_VERSION}; COMMIT;"
+            )
+
+    def _prune(self, connection: sqlite3.Connection) -> None:
+        """Freed pages are reused, so the file stops growing at about the size limit."""
+        if time.monotonic() - self._pruned_at_s < _PRUNE_INTERVAL_S:
+            return
+        self._pruned_at_s = time.monotonic()
+        (used_bytes,) = connection.execute(
+            "SELECT (page_count - freelist_count) * page_size "
+            "FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
+        ).fetchone()
+        keep_share = 0.9 * self._settings.max_size_mb * 1e6 / used_bytes
+        cutoff_s = time.time() - self._settings.max_age_days * 86_400
+        if keep_share < 0.9:
+            oldest_kept = connection.execute(
+                "SELECT time_s FROM decisions WHERE rowid >= (SELECT max(rowid) - "
+                "(max(rowid) - min(rowid)) * ? FROM decisions) LIMIT 1",
+                (keep_share,),
+            ).fetchone()
+            cutoff_s = max(cutoff_s, *(oldest_kept or [cutoff_s]))
+        with connection:
+            for table in ("decisions", "outcomes", "events"):
+                # Rows are in time order, so this stops at the first one that stays.
+                connection.execute(
+                    f"DELETE FROM {table} WHERE rowid < coalesce("
+                    f"(SELECT rowid FROM {table} WHERE time_s >= ? LIMIT 1), 1 << 62)",
+                    (cutoff_s,),
+                )
+            connection.execute(
+                "DELETE FROM sessions WHERE time_s < ? AND NOT EXISTS "
+                "(SELECT 1 FROM decisions WHERE decisions.session_id = sessions.session_id)",
+                (cutoff_s,),
+            )
+
+    def _recover(self, error: Exception) -> None:
+        if not self._failing:
+            _log.warning("the store cannot be written (%s); decisions go on unlogged", error)
+        self._failing = True
+        if self._connection:
+            self._connection.close()
+            self._connection = None
+        if getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGED:
+            aside = f"{self.path.name}.damaged-{time.time_ns()}"
+            try:
+                for suffix in ("", "-wal", "-shm"):
+                    if (part := self.path.with_name(self.path.name + suffix)).exists():
+                        part.rename(self.path.with_name(aside + suffix))
+                _log.warning("the damaged store was set aside as %s; starting a new one", aside)
+            except OSError as rename_error:
+                _log.warning("the damaged store cannot be moved: %s", rename_error)

@@ -1,0 +1,1 @@
+"""Online tuning: the stages, the tuner process, the gate and the budget."""

@@ -1,0 +1,271 @@
+"""The stages of tuning, per network: collect (before q), train (q to q'), serve tuned (from q')."""
+
+import importlib.util
+import logging
+import math
+import shutil
+import threading
+import time
+from pathlib import Path
+
+from agent.settings import TuningSettings
+from agent.stream_description import StreamDescription
+from agent.trial.records import EventRow
+from agent.trial.store import Store
+from agent.tuning.history import BLOCK_S, block_at
+from agent.tuning.jobs import ColumnRecord, Failure, Job, Result
+from agent.tuning.runners import Runner
+from agent.tuning.schedule import iterations_due
+from agent.tuning.state import STATE_FILE, Profile, load_column, load_state
+from modem_bridge.durable import write_atomically
+from modem_bridge.errors import InputError
+from offline_models.card import read_card
+from offline_models.policies.onnx_policy import OnnxPolicy
+
+_log = logging.getLogger(__name__)
+_MAX_PAUSE_S = 12.0  # a player resting between segments; anything longer is cut from the history
+_FIRST_RETRY_S, _MAX_RETRY_S = 5.0, 3600.0
+
+
+class Tuning:
+    """`stage`, `count_download` and `policy_for` are on the request path and never wait on the
+    disk or the tuner. The rest takes `_work_lock`, and `tick` must be called often.
+    """
+
+    def __init__(
+        self, settings: TuningSettings, folder: Path, backbone: Path, store: Store, runner: Runner
+    ) -> None:
+        self.settings, self.runner = settings, runner
+        self.state = load_state(folder)
+        self.job: Job | None = None
+        self.device = ""
+        self.failures, self.last_failure = 0, ""
+        self._folder, self._backbone, self._store = folder, backbone, store
+        card = read_card(backbone)
+        self._backbone_id = card.model_id
+        self.off_because = _why_off(settings, is_tuned=card.column is not None)
+        self._columns: dict[str, tuple[ColumnRecord, OnnxPolicy]] = {}
+        self._download_ended_s: dict[str, float] = {}
+        self._retry_s, self._retry_at_s = _FIRST_RETRY_S, -math.inf
+        self._count_lock, self._work_lock = threading.Lock(), threading.Lock()
+
+        # After a crash the store is ahead of the saved state.
+        for network, (stage, history_s) in store.history_ends().items():
+            profile = self._profile(network)
+            if history_s > profile.history_s:
+                profile.stage, profile.history_s = stage, history_s
+        if not self.off_because:
+            for network, profile in self.state.profiles.items():
+                if record := profile.serving or profile.waiting:
+                    self._load(network, record)
+
+    @property
+    def backing_off(self) -> bool:
+        return self._retry_s > _FIRST_RETRY_S
+
+    def stage(self, network: str) -> int:
+        profile = self.state.profiles.get(network)
+        return profile.stage if profile else 0
+
+    def count_download(
+        self, network: str, start_s: float, end_s: float
+    ) -> tuple[int, float, float]:
+        """Add a transfer to the history. Returns its stage, history time and preceding pause."""
+        with self._count_lock:
+            profile = self._profile(network)
+            pause_s = start_s - self._download_ended_s.get(network, -math.inf)
+            pause_s = pause_s if 0 < pause_s <= _MAX_PAUSE_S else 0.0
+            self._download_ended_s[network] = end_s
+            profile.stage += 1
+            profile.history_s += pause_s + end_s - start_s
+            return profile.stage, profile.history_s, pause_s
+
+    def policy_for(self, network: str, stream: StreamDescription) -> OnnxPolicy | None:
+        """The tuned policy, if one may serve this stream now."""
+        column = self._columns.get(network)
+        if column is None or self.stage(network) < (self.settings.switch_stage or 0):
+            return None
+        record, policy = column
+        return policy if any(stream.is_like(judged) for judged in record.streams) else None
+
+    def tick(self, now_s: float) -> None:
+        if self.off_because:
+            return
+        with self._work_lock:
+            answer = self.runner.poll(now_s)
+            if answer and self.job:
+                job, self.job = self.job, None
+                if isinstance(answer, Failure):
+                    self._back_off(answer.cause, now_s)
+                else:
+                    self._apply(job, answer)
+            for network, profile in list(self.state.profiles.items()):
+                if profile.waiting and profile.stage >= (self.settings.switch_stage or math.inf):
+                    self._promote(network, profile.waiting)
+                    self._save()
+                if not (self.job or self.state.paused) and now_s >= self._retry_at_s:
+                    self._start_round(network, profile, now_s)
+
+    def set_paused(self, paused: bool) -> None:
+        with self._work_lock:
+            self.state.paused = paused
+            if paused:
+                self._cancel()
+            self._record("paused" if paused else "resumed", None, "at the user's request")
+            self._save()
+
+    def reset(self) -> None:
+        with self._work_lock:
+            self._cancel()
+            with self._count_lock:
+                self._columns.clear()
+                for network, old in self.state.profiles.items():
+                    start_s = (block_at(old.history_s) + 1) * BLOCK_S
+                    self.state.profiles[network] = Profile(
+                        history_s=start_s, history_from_s=start_s
+                    )
+            self._record("reset", None, "at the user's request")
+            self._save()
+            for network in list(self.state.profiles):
+                shutil.rmtree(self._folder / network, ignore_errors=True)
+
+    def close(self) -> None:
+        with self._work_lock:
+            self._cancel()
+            self._save()
+
+    def _profile(self, network: str) -> Profile:
+        return self.state.profiles.get(network) or self.state.profiles.setdefault(
+            network, Profile()
+        )
+
+    def _start_round(self, network: str, profile: Profile, now_s: float) -> None:
+        iterations = iterations_due(profile, self.settings)
+        if iterations is None:
+            return
+        history_s = profile.history_s
+        profile.looks_s = [s for s in profile.looks_s if s > history_s - self.settings.window_s]
+        before_fixed_switch = (
+            self.settings.switch_stage is not None and profile.switch_stage is None
+        )
+        job = Job(
+            settings=self.settings,
+            store=self._store.path,
+            backbone=self._backbone,
+            folder=self._folder / network,
+            network=network,
+            number=profile.rounds,
+            history_from_s=profile.history_from_s,
+            history_to_s=history_s,
+            iterations=iterations,
+            serving=profile.serving,
+            evidence_from_block=profile.evidence_from_block,
+            looks=len(profile.looks_s) + 1,
+            skip_gate=before_fixed_switch or not self.settings.gate,
+        )
+        self._store.flush()
+        try:
+            job.folder.mkdir(parents=True, exist_ok=True)
+            self.runner.submit(job, now_s)
+            self.job = job
+        except OSError as error:
+            self._back_off(f"the tuner could not start: {error}", now_s)
+
+    def _apply(self, job: Job, result: Result) -> None:
+        network, profile = job.network, self._profile(job.network)
+        self._retry_s = _FIRST_RETRY_S
+        profile.rounds += 1
+        profile.judged_to_s = job.history_to_s
+        if result.device:
+            if result.device != self.device and "because" in result.device:
+                _log.warning("tuning on %s", result.device)
+            self.device = result.device
+        if job.iterations and result.losing_since_block is None:
+            profile.trained_to_s = job.history_to_s
+        if result.candidate:
+            profile.candidate = result.candidate
+            profile.looks_s.append(job.history_to_s)
+        if profile.serving and result.serving:
+            profile.serving.estimate = result.serving
+        if result.losing_since_block is not None:
+            profile.rollbacks += 1
+            # The link has changed, so what the gate saw before no longer counts.
+            profile.evidence_from_block, profile.looks_s = result.losing_since_block, []
+            profile.candidate = None
+            self._withdraw(network, "rollback", "it lost to the offline policy on recent history")
+        elif result.promoted and self._load(network, result.promoted):
+            if profile.stage < (self.settings.switch_stage or 0):
+                profile.serving, profile.waiting = None, result.promoted
+            else:
+                self._promote(network, result.promoted)
+        if self._save():
+            in_use = {record.name for record in (profile.serving, profile.waiting) if record}
+            for folder in job.folder.glob("column-*"):
+                if folder.name not in in_use:
+                    shutil.rmtree(folder, ignore_errors=True)
+
+    def _load(self, network: str, record: ColumnRecord) -> bool:
+        profile = self._profile(network)
+        try:
+            policy = load_column(self._folder / network, record, self._backbone_id)
+        except InputError as error:
+            _log.warning("a tuned column was refused: %s", error)
+            if record in (profile.serving, profile.waiting):
+                self._withdraw(
+                    network, "refusal", "its files were damaged or made for another model"
+                )
+            return False
+        if record is not profile.waiting or self.settings.switch_stage:
+            self._columns[network] = record, policy
+        return True
+
+    def _promote(self, network: str, record: ColumnRecord) -> None:
+        profile = self._profile(network)
+        if profile.switch_stage is None:
+            on_time = record is profile.waiting
+            profile.switch_stage = self.settings.switch_stage if on_time else profile.stage + 1
+        profile.serving, profile.waiting, profile.withdrawn_because = record, None, None
+        profile.promotions += 1
+        self._record("promotion", network, f"{record.name} now serves")
+
+    def _withdraw(self, network: str, kind: str, cause: str) -> None:
+        profile = self._profile(network)
+        self._columns.pop(network, None)
+        profile.serving, profile.waiting, profile.withdrawn_because = None, None, cause
+        self._record(kind, network, f"the tuned column was withdrawn: {cause}")
+
+    def _back_off(self, cause: str, now_s: float) -> None:
+        self.failures, self.last_failure = self.failures + 1, cause
+        self._retry_at_s = now_s + self._retry_s
+        _log.warning("tuning failed and will be tried again in %g s: %s", self._retry_s, cause)
+        # The cause may hold a path, and so a user's name, which the store must not.
+        self._record("tuner failure", None, cause.partition(":")[0])
+        self._retry_s = min(2 * self._retry_s, _MAX_RETRY_S)
+
+    def _cancel(self) -> None:
+        self.runner.cancel()
+        self.job = None
+
+    def _record(self, kind: str, network: str | None, detail: str) -> None:
+        stage = self.stage(network) if network else None
+        _log.info("%s%s: %s", kind, f" on {network} at stage {stage}" if network else "", detail)
+        self._store.add(EventRow(time.time(), kind, network, stage, detail))
+
+    def _save(self) -> bool:
+        with self._count_lock:
+            content = self.state.model_dump_json(indent=2).encode()
+        try:
+            self._folder.mkdir(mode=0o700, exist_ok=True)
+            write_atomically(self._folder / STATE_FILE, content)
+        except OSError as error:
+            _log.warning("the tuned state cannot be saved: %s", error)
+            return False
+        return True
+
+
+def _why_off(settings: TuningSettings, *, is_tuned: bool) -> str | None:
+    if settings.mode == "off":
+        return "the settings say so"
+    if is_tuned:
+        return "the model already holds a tuned column"
+    return None if importlib.util.find_spec("torch") else "torch is not installed"

@@ -1,0 +1,93 @@
+"""Tuning's state in words: which policy serves, why, and what it is thought to gain."""
+
+from agent.serving.generated import linkwise_pb2 as pb
+from agent.tuning.jobs import Estimate
+from agent.tuning.stages import Tuning
+from agent.tuning.state import Profile
+
+
+def network_statuses(tuning: Tuning, current: str) -> list[pb.NetworkStatus]:
+    profiles = {current: Profile(), **tuning.state.profiles}
+    return [_network_status(tuning, network, profile) for network, profile in profiles.items()]
+
+
+def _network_status(tuning: Tuning, network: str, profile: Profile) -> pb.NetworkStatus:
+    status = pb.NetworkStatus(
+        network=network,
+        stage=profile.stage,
+        policy=pb.POLICY_KIND_OFFLINE,
+        switch_stage=profile.switch_stage,
+        promotions=profile.promotions,
+        rollbacks=profile.rollbacks,
+    )
+    serving = profile.serving
+    if serving is None or tuning.policy_for(network, serving.streams[0]) is None:
+        status.explanation = f"The offline policy serves, because {_why_offline(tuning, profile)}."
+        return status
+    status.policy = pb.POLICY_KIND_TUNED
+    status.explanation = "The tuned policy serves streams like those it was tuned on"
+    if estimate := serving.estimate:
+        status.explanation += f". Estimated gain: {_describe(estimate)}."
+        status.estimated_gain_qoe = estimate.gain
+        if estimate.offline_qoe > 0:
+            status.estimated_gain_share = estimate.gain / estimate.offline_qoe
+    else:
+        status.explanation += ", because the switch stage was fixed. Its gain is not yet known."
+    return status
+
+
+def _why_offline(tuning: Tuning, profile: Profile) -> str:
+    settings = tuning.settings
+    if tuning.off_because:
+        return f"tuning is off ({tuning.off_because})"
+    if profile.stage < settings.start_stage:
+        return f"tuning starts at stage {settings.start_stage}"
+    if settings.switch_stage and profile.stage < settings.switch_stage:
+        return f"the switch is fixed at stage {settings.switch_stage}"
+    if profile.withdrawn_because:
+        return f"the tuned column was withdrawn: {profile.withdrawn_because}"
+    if profile.candidate:
+        return (
+            f"no column has clearly beaten it yet. The latest scored {_describe(profile.candidate)}"
+        )
+    return "there is not yet enough history to judge a column on"
+
+
+def _describe(estimate: Estimate) -> str:
+    share = f" ({estimate.gain / estimate.offline_qoe:+.1%})" if estimate.offline_qoe > 0 else ""
+    return (
+        f"{estimate.gain:+.3g} QoE per segment{share} against the offline policy, on "
+        f"{estimate.blocks} minutes of history that it was not trained on"
+    )
+
+
+def tuner_status(tuning: Tuning) -> pb.TunerStatus:
+    process = tuning.runner.process
+    return pb.TunerStatus(
+        mode="off" if tuning.off_because else tuning.settings.mode,
+        activity=_activity(tuning),
+        paused=tuning.state.paused,
+        cpu_budget=tuning.settings.cpu_budget,
+        cpu_s=process.cpu_s,
+        memory_mb=process.memory_mb,
+        device=tuning.device,
+        failures=tuning.failures,
+        last_failure=tuning.last_failure,
+    )
+
+
+def _activity(tuning: Tuning) -> str:
+    job = tuning.job
+    if tuning.off_because:
+        return f"off, because {tuning.off_because}"
+    if tuning.state.paused:
+        return "paused by the user"
+    if tuning.runner.waiting_because:
+        return f"waiting, because {tuning.runner.waiting_because}"
+    if job:
+        return "training a column" if job.iterations else "judging the serving column"
+    return (
+        "waiting to try again after a failure"
+        if tuning.backing_off
+        else "idle until there is more history"
+    )
