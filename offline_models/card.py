@@ -31,6 +31,7 @@ class NetworkShape(BaseModel):
     depth: int = Field(2, ge=1, le=8)
     rung_width: int = Field(48, ge=1, le=512)
     fixed_rungs: int | None = Field(None, ge=1, le=32)  # the paper's form: one output per rung
+    latent: int = Field(0, ge=0, le=256)  # MERINA's form: the history as a latent of this size
     # A model is shown only the link fields that it was trained on.
     link_fields: tuple[str, ...] = LINK_FIELDS
 

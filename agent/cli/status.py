@@ -41,7 +41,8 @@ def status(
         pairs.append(("Network", f"{network.network}: stage {network.stage}{switched}; {counts}"))
         pairs.append(("", network.explanation))
     pairs.append(("Tuner", f"{tuner.mode}: {tuner.activity}"))
-    usage = f"{tuner.cpu_s:.1f} CPU-s so far at a budget of {tuner.cpu_budget:.1%}; {tuner.memory_mb:.0f} MB"
+    usage = f"{tuner.cpu_s:.1f} CPU-s so far at a budget of {tuner.cpu_budget:.1%}"
+    usage += f"; {tuner.memory_mb:.0f} MB"
     pairs.append(("", f"{usage}; on {tuner.device}" if tuner.device else usage))
     if tuner.failures:
         pairs.append(("", f"{tuner.failures} failures; the last: {tuner.last_failure}"))

@@ -20,7 +20,7 @@ _DEFAULT_MINUTES = 10.0
 
 @options.with_stream_options
 def train(
-    method: Annotated[str, typer.Argument(metavar="METHOD", help="ea3c or pensieve.")],
+    method: Annotated[str, typer.Argument(metavar="METHOD", help="ea3c, pensieve or merina.")],
     traces: options.Traces,
     out: Annotated[Path, typer.Option(help="The model folder to write.")],
     stream: "Stream",

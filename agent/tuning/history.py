@@ -49,6 +49,10 @@ class History:
     streams: Sequence[Stream]  # the same, with the sizes and delays that were seen
     link_fields: Sequence[str]
 
+    @property
+    def training_blocks(self) -> list[int]:
+        return [block for block in self.blocks if not is_held_out(block)]
+
     def sampler(self, blocks: Iterable[int], rate_jitter: float) -> EpisodeSampler:
         """Episodes over these blocks, joined into one looping trace."""
         trace = join_traces([self.blocks[block] for block in blocks], "history")

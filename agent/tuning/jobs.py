@@ -31,14 +31,14 @@ class Job(BaseModel):
     backbone: Path
     folder: Path
     network: str
-    number: int
-    history_from_s: float
     history_to_s: float
     iterations: int  # of training; 0 only judges the serving column again
-    serving: ColumnRecord | None
-    evidence_from_block: int
-    looks: int  # how often the gate has been asked about this window, now included
-    skip_gate: bool
+    number: int = 0
+    history_from_s: float = 0.0
+    serving: ColumnRecord | None = None
+    evidence_from_block: int = 0
+    looks: int = 1  # how often the gate has been asked about this window, now included
+    skip_gate: bool = False
 
 
 class Result(BaseModel):

@@ -8,7 +8,7 @@ import torch
 
 from agent.tuning import paper_recipe
 from agent.tuning.device import CPU, DutyCycle, choose_device, is_out_of_memory
-from agent.tuning.history import History, is_held_out
+from agent.tuning.history import History
 from agent.tuning.jobs import Job
 from modem_bridge.errors import InputError
 from offline_models.card import Column, ModelCard, NetworkShape
@@ -72,7 +72,7 @@ def _train_on(
         from_s = max(saved.get("trained_to_s", 0), job.history_from_s)
         steps = paper_recipe.train(trainer, job, from_s, rng)
     else:
-        blocks = [block for block in history.blocks if not is_held_out(block)]
+        blocks = history.training_blocks
         steps = trainer.train(
             history.sampler(blocks, trainer.recipe.rate_jitter), job.iterations, rng
         )

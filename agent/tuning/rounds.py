@@ -30,7 +30,7 @@ def run_round(job: Job, heartbeat: Callable[[], None]) -> Result:
                 result.losing_since_block = unseen[-stretch]
                 return result
 
-    if job.iterations and not all(map(is_held_out, history.blocks)):
+    if job.iterations and history.training_blocks:
         held_out = [b for b in whole_blocks if is_held_out(b) and b >= job.evidence_from_block]
         _train_and_offer(
             job, history, held_out, [offline, serving] if serving else [offline], result, heartbeat

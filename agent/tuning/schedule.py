@@ -12,7 +12,7 @@ _GROWTH = 0.25
 _MIN_NEW_HISTORY_S = BLOCK_S * HELD_OUT_EVERY  # so that each look has a new held-out block
 _REJUDGE_EVERY_S = 2 * BLOCK_S
 # More passes over a short history would only memorise it.
-_HISTORY_S_PER_ITERATION, _MAX_ITERATIONS = 20.0, 24
+_HISTORY_S_PER_ITERATION, _MAX_ITERATIONS = 30.0, 12
 
 
 def iterations_due(profile: Profile, settings: TuningSettings) -> int | None:

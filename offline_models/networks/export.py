@@ -45,7 +45,12 @@ class _Graph:
     ) -> tuple[str, list[str], list[str]]:
         """Mirrors Actor.forward, scoring every rung."""
         convolved = self.affine(self.node("Flatten", "rows"), *actor.encoder.convolution.as_dense())
-        encoded = [self.node("Concat", self.node("Relu", convolved), "scalars", axis=-1)]
+        history = self.node("Relu", convolved)
+        if latent := actor.encoder.latent:
+            read = self.node("Gather", history, self.constant(np.arange(latent.inputs)), axis=1)
+            hidden = self.node("Relu", self.dense(read, latent.hidden, [], 0))
+            history = self.dense(hidden, latent.mean, [], 0)
+        encoded = [self.node("Concat", history, "scalars", axis=-1)]
         for index, layer in enumerate(actor.encoder.dense):
             encoded.append(self.node("Relu", self.dense(encoded[-1], layer, lateral, index)))
         if actor.shape.fixed_rungs:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from offline_models.card import NetworkShape
+from offline_models.networks.latent import LATENT_ROWS, Latent
 from offline_models.playback.features import IS_LAST_RUNG, ROWS, RUNG_FEATURE_COUNT, SCALAR_COUNT
 from offline_models.playback.foresight import FORESIGHT_COUNT
 
@@ -75,9 +76,10 @@ class Encoder(nn.Module):
     def __init__(self, shape: NetworkShape, scalar_count: int, frozen: "Encoder | None") -> None:
         super().__init__()
         self.convolution = RowConvolution(shape)
-        self.widths: list[int] = [self.convolution.width + scalar_count] + [
-            shape.width
-        ] * shape.depth
+        latent_inputs = self.convolution.width // len(ROWS) * LATENT_ROWS
+        self.latent = Latent(latent_inputs, shape.width, shape.latent) if shape.latent else None
+        input_width = (shape.latent or self.convolution.width) + scalar_count
+        self.widths: list[int] = [input_width] + [shape.width] * shape.depth
         lateral = frozen.widths if frozen else [0]
         self.dense = nn.ModuleList(
             nn.Linear(width + lateral[min(layer, len(lateral) - 1)], shape.width)
@@ -85,8 +87,12 @@ class Encoder(nn.Module):
         )
         self.output_width: int = shape.width + lateral[-1]
 
-    def forward(self, rows: Tensor, scalars: Tensor, lateral: list[Tensor]) -> list[Tensor]:
+    def forward(
+        self, rows: Tensor, scalars: Tensor, lateral: list[Tensor], from_prior: bool = False
+    ) -> list[Tensor]:
         convolved = self.convolution(rows)
+        if self.latent:
+            convolved = self.latent(convolved, from_prior)
         activations = [torch.cat([convolved, scalars.to(convolved.dtype)], dim=1)]
         for layer, dense in enumerate(self.dense):
             activations.append(dense(_joined(activations[-1], lateral, layer)).relu_())
@@ -122,10 +128,10 @@ class Actor(nn.Module):
         self.hidden = nn.Linear(head_width, shape.rung_width)
         self.output = OutputLayer(head_width, 1)
 
-    def forward(self, batch: Batch, frozen: Pass | None = None) -> Pass:
+    def forward(self, batch: Batch, frozen: Pass | None = None, from_prior: bool = False) -> Pass:
         """The output is zero for rungs that are not allowed."""
         lateral, lateral_head = (frozen.encoder, frozen.head) if frozen else ([], [])
-        encoded = self.encoder(batch.rows, batch.scalars, lateral)
+        encoded = self.encoder(batch.rows, batch.scalars, lateral, from_prior)
         context = _joined(encoded[-1], lateral, -1)
         if self.shape.fixed_rungs:
             return Pass(self.output(context), encoded, [])
@@ -144,6 +150,7 @@ class Critic(nn.Module):
     def __init__(self, shape: NetworkShape, frozen: "Critic | None" = None) -> None:
         super().__init__()
         scalar_count = SCALAR_COUNT + RUNG_FEATURE_COUNT + FORESIGHT_COUNT
+        shape = shape.model_copy(update={"latent": 0})
         self.encoder: Encoder = Encoder(shape, scalar_count, frozen.encoder if frozen else None)
         self.output = OutputLayer(self.encoder.output_width, 1)
 

@@ -20,12 +20,12 @@ from offline_models.training.update import UpdateRule, pull_towards, trainable, 
 class ColumnRecipe:
     rule: UpdateRule = field(default_factory=lambda: UpdateRule(minibatch=512, anchor_weight=0.15))
     players: int = 128
-    learning_rate: float = 1e-3
+    learning_rate: float = 3e-3
     entropy_weight: float = 0.0
     discount: float = 0.98
     trace_decay: float = 0.8
     rate_jitter: float = 0.15
-    averaged_iterations: float = 10  # the column that is offered is a running mean over these
+    averaged_iterations: float = 6  # the column that is offered is a running mean over these
 
 
 class ColumnTrainer:

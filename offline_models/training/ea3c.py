@@ -12,8 +12,8 @@ import torch
 from offline_models.card import ModelCard, NetworkShape
 from offline_models.networks.actor_critic import Backbone
 from offline_models.networks.storage import as_policy, save_network
+from offline_models.policies.catalog import RULES
 from offline_models.policies.policy import Policy
-from offline_models.policies.rules import RateBased
 from offline_models.training.advantage_scale import AdvantageScale
 from offline_models.training.checkpoint import load_checkpoint, save_checkpoint
 from offline_models.training.rollout import collect
@@ -32,6 +32,7 @@ class Recipe:
     players: int = 512
     # A network that starts at random stalls so often that it retreats to the lowest rung.
     imitation_iterations: int = 6
+    teacher: str = "rate"
     learning_rate: tuple[float, float] = (2e-3, 1e-4)
     entropy_weight: tuple[float, float] = (0.1, 0.01)
     discount: float = 0.98
@@ -96,7 +97,9 @@ def train(
     while progress.share_done < 1:
         rng = np.random.default_rng([run.seed, progress.iteration])
         simulator = sampler.sample(rng, recipe.players)
-        teacher = RateBased() if progress.iteration < recipe.imitation_iterations else None
+        teacher = (
+            RULES[recipe.teacher] if progress.iteration < recipe.imitation_iterations else None
+        )
         rollout = collect(
             network,
             simulator,

@@ -29,29 +29,34 @@ def split_for_validation(traces: Sequence[Trace]) -> tuple[list[Trace], list[Tra
     return [trace for trace in traces if trace not in validation], validation
 
 
-def paper_form(stream: Stream, *, joint: bool) -> Recipe:
+def paper_form(stream: Stream, link_fields: tuple[str, ...], *, joint: bool) -> Recipe:
     """A softmax over one fixed ladder, trained by plain advantage actor-critic.
 
     `joint` is eA3C's single loss; without it, actor and critic take turns as in A3C.
     """
-    shape = NetworkShape(fixed_rungs=len(stream.ladder))
+    shape = NetworkShape(fixed_rungs=len(stream.ladder), link_fields=link_fields)
     return Recipe(shape, UpdateRule(clip=_UNCLIPPED, joint=joint))
 
 
-def _validator(traces: Sequence[Trace], stream: Stream) -> Callable[[Policy], float]:
+def validator(traces: Sequence[Trace], stream: Stream) -> Callable[[Policy], float]:
     return lambda policy: float(evaluate(policy, traces, stream).qoe_mean.mean())
 
 
 def _ea3c(training: Sequence[Trace], validation: Sequence[Trace], stream: Stream) -> Plan:
     home = Scenario(training, [stream], 1 - _RANDOM_STREAM_SHARE)
     anywhere = replace(home, streams=(), weight=_RANDOM_STREAM_SHARE)
-    return [home, anywhere], _validator(validation, stream), Recipe()
+    return [home, anywhere], validator(validation, stream), Recipe()
 
 
 def _pensieve(training: Sequence[Trace], validation: Sequence[Trace], stream: Stream) -> Plan:
-    recipe = paper_form(stream, joint=False)
-    recipe = replace(recipe, shape=recipe.shape.model_copy(update={"link_fields": ()}))
-    return [Scenario(training, [stream], link_fields=())], _validator(validation, stream), recipe
+    scenario = Scenario(training, [stream], link_fields=())
+    return [scenario], validator(validation, stream), paper_form(stream, (), joint=False)
 
 
-METHODS = {"ea3c": _ea3c, "pensieve": _pensieve}
+def _merina(training: Sequence[Trace], validation: Sequence[Trace], stream: Stream) -> Plan:
+    scenarios, validate, recipe = _pensieve(training, validation, stream)
+    shape = recipe.shape.model_copy(update={"latent": 64, "filters": 16})
+    return scenarios, validate, Recipe(shape, UpdateRule(clip=0.04), teacher="robust-mpc")
+
+
+METHODS = {"ea3c": _ea3c, "pensieve": _pensieve, "merina": _merina}

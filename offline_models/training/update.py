@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from offline_models.networks.actor_critic import ActorCritic, Progressive
+from offline_models.networks.actor_critic import ActorCritic, Backbone, Progressive
+from offline_models.training.merina import latent_penalty
 from offline_models.training.rollout import Rollout, fast_arithmetic
 
 _HUBER_FROM = 5.0  # in QoE units: long outages must not drown the critic's other errors
@@ -84,4 +85,7 @@ def _actor_loss(
     penalty = entropy_weight * log_odds
     if offline_logits is not None:
         penalty = penalty + rule.anchor_weight * (log_odds - offline_logits.log_softmax(dim=1))
-    return ((odds * penalty).sum(dim=1) - gain).mean()
+    loss = ((odds * penalty).sum(dim=1) - gain).mean()
+    if isinstance(network, Backbone) and network.shape.latent:
+        loss = loss + latent_penalty(network.actor, part.batch)
+    return loss

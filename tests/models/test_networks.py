@@ -53,9 +53,11 @@ def test_the_row_layer_is_a_convolution_per_row():
 
 
 @pytest.mark.parametrize("tuned", [False, True])
-@pytest.mark.parametrize("fixed_rungs", [None, 6])
-def test_onnx_and_torch_agree(tuned, fixed_rungs):
-    network = randomised(Backbone(SMALL.model_copy(update={"fixed_rungs": fixed_rungs})))
+@pytest.mark.parametrize(("fixed_rungs", "latent"), [(None, 0), (6, 0), (6, 5)])
+def test_onnx_and_torch_agree(tuned, fixed_rungs, latent):
+    network = randomised(
+        Backbone(SMALL.model_copy(update={"fixed_rungs": fixed_rungs, "latent": latent}))
+    ).eval()
     if tuned:
         network = randomised(Progressive(network, "otpv", COLUMN))
     batch = real_states(network, *([Stream()] if fixed_rungs else []))
