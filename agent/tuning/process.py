@@ -40,7 +40,8 @@ class TunerProcess:
         """Of every tuner so far and its children, start-up included, as of the last `measure`."""
         return self._ended_cpu_s + self._running_cpu_s
 
-    def submit(self, job: Job) -> None:
+    def submit(self, job: Job, *, in_background: bool) -> None:
+        """In the background it yields to all other work, so nobody should be waiting for it."""
         if self._child and self._child.poll() is not None:
             self.end()
         if self._child is None:
@@ -57,7 +58,8 @@ class TunerProcess:
                 env=os.environ | threads,
                 process_group=0,
             )
-            os.setpriority(os.PRIO_PROCESS, self._child.pid, _LOWEST_PRIORITY)
+            if in_background:
+                os.setpriority(os.PRIO_PROCESS, self._child.pid, _LOWEST_PRIORITY)
         assert self._child.stdin
         with contextlib.suppress(BrokenPipeError):  # `receive` reports its death
             self._child.stdin.write(job.model_dump_json().encode() + b"\n")

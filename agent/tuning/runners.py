@@ -41,7 +41,7 @@ class BudgetedRunner:
 
     def submit(self, job: Job, now_s: float) -> None:
         self._budget.allows_running(now_s, self.process.cpu_s)
-        self.process.submit(job)
+        self.process.submit(job, in_background=True)
         self._has_job, self._polled_s, self._silent_s = True, now_s, 0.0
 
     def poll(self, now_s: float) -> Failure | Result | None:
@@ -100,7 +100,7 @@ class VirtualRunner:
             cost_s += _NOMINAL_START_CPU_S
         credit_s = min(now_s - self._ready_s, BURST_S)
         self._ready_s = now_s + max(cost_s, cost_s / self._share - credit_s)
-        self.process.submit(job)
+        self.process.submit(job, in_background=False)
         self._answer = self.process.receive(wait_s=5 * HANG_AFTER_S)
         self.process.measure()
         if self._answer is None:

@@ -1,0 +1,180 @@
+import json
+import math
+import shutil
+
+import pytest
+from support import Rig, download, query, save_model
+
+from agent.client import LinkSample, messages
+from agent.tuning import stages
+from modem_bridge.errors import InputError
+from offline_models.card import find_model
+from offline_models.networks.storage import load_network, save_network
+
+TUNED, OFFLINE = messages.POLICY_KIND_TUNED, messages.POLICY_KIND_OFFLINE
+Action = messages.ControlTuningRequest
+QUICK = {"tuning__mode": "otpv", "tuning__cpu_budget": 1, "tuning__switch_stage": 20}
+
+
+def on_network(rig, network):
+    rig.client.push_link_samples([LinkSample(period_s=0.1, receive_rate_mbps=0, network=network)])
+
+
+@pytest.fixture(scope="module")
+def tuned_once(tmp_path_factory):
+    """A state folder in which a column serves on cellular, and the replies that led there."""
+    with Rig(tmp_path_factory.mktemp("tuned"), **QUICK) as rig:
+        on_network(rig, "cellular")
+        return rig.state_dir, rig.watch(25)
+
+
+@pytest.fixture
+def state_dir(tuned_once, tmp_path):
+    return shutil.copytree(tuned_once[0], tmp_path / "state")
+
+
+def policy_after_restart(state_dir, **flags):
+    with Rig(state_dir, **{"tuning__mode": "otpv", **flags}) as rig:
+        on_network(rig, "cellular")
+        return rig.watch(1)[0].policy, rig.client.status().networks[0]
+
+
+def test_nothing_tuned_is_served_before_the_switch_stage(tuned_once):
+    state_dir, replies = tuned_once
+    assert [(r.stage, r.policy) for r in replies] == [
+        (n, TUNED if n >= 20 else OFFLINE) for n in range(1, 26)
+    ]
+    backbone_id = load_network(find_model("ea3c"))[1].model_id
+    served = "SELECT min(stage), max(stage) FROM decisions WHERE model_id"
+    assert query(state_dir, f"{served} = '{backbone_id}'") == [(1, 19)]
+    assert query(state_dir, f"{served} != '{backbone_id}'") == [(20, 25)]
+
+
+def test_the_tuner_does_not_start_before_stage_q(tmp_path):
+    with Rig(tmp_path, **QUICK) as rig:
+        rig.watch(7)
+        assert not rig.daemon.tuning.runner.process.running
+        assert "starts at stage 8" in rig.client.status().networks[0].explanation
+        rig.watch(1)
+        assert rig.daemon.tuning.runner.process.running
+
+
+def test_the_served_column_holds_the_backbone_bit_for_bit(state_dir):
+    (folder,) = state_dir.glob("tuning/cellular/column-*")
+    tuned, original = load_network(folder)[0].backbone, load_network(find_model("ea3c"))[0]
+    for name, weights in original.state_dict().items():
+        assert tuned.state_dict()[name].numpy().tobytes() == weights.numpy().tobytes()
+
+
+def test_tuned_state_survives_a_restart(state_dir):
+    policy, status = policy_after_restart(state_dir)
+    assert (policy, status.stage, status.switch_stage, status.promotions) == (TUNED, 26, 20, 1)
+    assert status.explanation.startswith("The tuned policy serves")
+
+
+def test_with_tuning_off_a_stored_column_is_kept_but_not_served(state_dir):
+    assert policy_after_restart(state_dir, tuning__mode="off")[0] == OFFLINE
+    assert policy_after_restart(state_dir)[0] == TUNED
+
+
+def test_wifi_and_cellular_keep_separate_histories_and_columns(state_dir):
+    with Rig(state_dir, tuning__mode="otpv") as rig:
+        seen = []
+        for network in ("wifi", "cellular", "wifi"):
+            on_network(rig, network)
+            seen += [(reply.stage, reply.policy) for reply in rig.watch(1)]
+    assert seen == [(1, OFFLINE), (26, TUNED), (2, OFFLINE)]
+
+
+def test_a_column_serves_only_streams_like_those_it_was_judged_on(state_dir):
+    with Rig(state_dir, tuning__mode="otpv") as rig:
+        on_network(rig, "cellular")
+        policies = [rig.watch(1, rig.open(buffer_target_s=s))[0].policy for s in (44, 46)]
+    assert policies == [TUNED, OFFLINE]
+
+
+def tear(name):
+    def damage(column):
+        (column / name).write_bytes((column / name).read_bytes()[:100])
+
+    return damage
+
+
+def poison(column):
+    network, card = load_network(column)
+    network.actor_column.hidden.weight.data[0, 0] = math.nan
+    network.actor_column.output.weight.data[0, 0] = math.nan
+    save_network(column, network, card)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [tear("policy.onnx"), tear("weights.safetensors"), tear("card.json"), shutil.rmtree, poison],
+)
+def test_a_torn_or_nan_column_never_serves(state_dir, damage):
+    damage(*state_dir.glob("tuning/cellular/column-*"))
+    policy, status = policy_after_restart(state_dir)
+    assert policy == OFFLINE
+    assert "withdrawn" in status.explanation
+
+
+def test_a_column_made_for_another_backbone_never_serves(state_dir, tmp_path):
+    assert policy_after_restart(state_dir, model=str(save_model(tmp_path / "other")))[0] == OFFLINE
+
+
+def test_damaged_state_is_set_aside_and_the_stage_comes_back_from_the_store(state_dir):
+    (state_dir / "tuning/state.json").write_text('{"format_version": 1, "profi')
+    policy, status = policy_after_restart(state_dir, tuning__start_stage=100)
+    assert (policy, status.stage) == (OFFLINE, 26)
+    assert len(list(state_dir.glob("tuning/state.json.damaged-*"))) == 1
+
+
+def test_state_from_a_newer_release_is_refused_untouched(state_dir):
+    (state_dir / "tuning/state.json").write_text('{"format_version": 2}')
+    with pytest.raises(InputError, match="newer release"):
+        policy_after_restart(state_dir)
+    assert json.loads((state_dir / "tuning/state.json").read_text()) == {"format_version": 2}
+
+
+def test_a_pause_stops_training_and_outlasts_a_restart(tmp_path):
+    with Rig(tmp_path, **QUICK) as rig:
+        rig.client.control_tuning(Action.ACTION_PAUSE)
+    with Rig(tmp_path, **QUICK) as rig:
+        assert rig.watch(25)[-1].policy == OFFLINE
+        assert (rig.client.status().tuner.activity, rig.client.status().tuner.cpu_s) == (
+            "paused by the user",
+            0,
+        )
+        rig.client.control_tuning(Action.ACTION_RESUME)
+        assert rig.watch(5)[-1].policy == TUNED
+
+
+def test_a_reset_forgets_columns_and_history_for_good(state_dir):
+    with Rig(state_dir, tuning__mode="otpv") as rig:
+        rig.client.control_tuning(Action.ACTION_RESET)
+    policy, status = policy_after_restart(state_dir)
+    assert (policy, status.stage, status.promotions) == (OFFLINE, 1, 0)
+    assert not (state_dir / "tuning/cellular").exists()
+
+
+@pytest.mark.parametrize("mode", ["otp", "otpv"])
+def test_the_papers_recipe_learns_from_the_logged_transitions(tmp_path, mode):
+    with Rig(
+        tmp_path,
+        **{**QUICK, "tuning__mode": mode, "tuning__recipe": "paper", "tuning__gate": False},
+    ) as rig:
+        playback, weights = rig.open(), []
+        for _ in range(2):
+            assert rig.watch(35, playback)[-1].policy == TUNED
+            (column,) = tmp_path.glob("tuning/unknown/column-*")
+            network, card = load_network(column)
+            weights.append(network.actor_column.output.weight)
+    assert (card.training["recipe"], card.column.mode) == ("paper", mode)
+    assert not weights[0].equal(weights[1])
+
+
+def test_without_torch_the_offline_policy_serves_and_status_says_why(tmp_path, monkeypatch):
+    monkeypatch.setattr(stages.importlib.util, "find_spec", lambda _: None)
+    with Rig(tmp_path, **QUICK) as rig:
+        assert rig.open().decide(download(), buffer_s=4).policy == OFFLINE
+        assert rig.client.status().tuner.activity == "off, because torch is not installed"
