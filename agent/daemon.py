@@ -17,7 +17,7 @@ from agent.tuning.runners import BudgetedRunner, Runner
 from agent.tuning.stages import Tuning
 from modem_bridge.durable import write_atomically
 from modem_bridge.sources.source import SourceReader
-from modem_bridge.sources.specs import open_source
+from modem_bridge.sources.specs import open_sources
 from offline_models.card import find_model
 from offline_models.policies.onnx_policy import OnnxPolicy
 
@@ -43,7 +43,7 @@ def start_daemon(
     """Serves until the block ends. The caller ticks `tuning`."""
     backbone = find_model(settings.model).absolute()
     offline = OnnxPolicy.load(backbone)
-    sources = [source for spec in settings.sources if (source := open_source(spec, clock()))]
+    sources = open_sources(settings.sources, clock())
     folder = settings.state_dir
     with ExitStack() as stack:
         stack.enter_context(claim(folder))
@@ -53,7 +53,9 @@ def start_daemon(
         stack.callback(tuning.close)
         controller = Controller(offline, tuning, store, clock)
         for source in sources:
-            stack.callback(SourceReader(source, controller.link.add, clock).close)
+            reader = SourceReader(source, controller.link.add, clock, controller.has_players)
+            stack.callback(reader.close)
+            controller.readers.append(reader)
         server = GrpcServer(controller, settings.listen or default_address(folder))
         stack.callback(server.close)
         try:

@@ -1,6 +1,6 @@
 """One record for every source of link data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 Network = Literal["cellular", "wifi", "wired", "unknown"]
@@ -23,6 +23,7 @@ FIELD_RANGES: dict[str, tuple[float, float]] = {
     "sinr_db": (-30, 50),
     "rssi_dbm": (-130, -1),
     "bandwidth_mhz": (1, 2000),
+    "phy_rate_mbps": (0.1, 50_000),
 }
 
 
@@ -48,7 +49,17 @@ class LinkSample:
     sinr_db: float | None = None
     rssi_dbm: float | None = None
     bandwidth_mhz: float | None = None
+    phy_rate_mbps: float | None = None  # Wi-Fi's rate for a recent frame, which is no throughput
 
     def known_values(self) -> dict[str, float]:
         """The numeric fields that this sample holds."""
         return {name: value for name in FIELD_RANGES if (value := getattr(self, name)) is not None}
+
+    def plausible(self) -> "LinkSample":
+        """The same, with sentinels and other values that no radio reports made unknown."""
+        impossible = {
+            name: None
+            for name, value in self.known_values().items()
+            if not FIELD_RANGES[name][0] <= value <= FIELD_RANGES[name][1]
+        }
+        return replace(self, **impossible) if impossible else self  # type: ignore[arg-type]

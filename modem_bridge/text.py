@@ -40,15 +40,18 @@ def read_bytes(path: Path, max_bytes: int = MAX_FILE_BYTES) -> bytes:
     return content
 
 
-def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
-    """The file's text, with every kind of line ending turned into a line feed."""
+def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES, *, noisy: bool = False) -> str:
+    """The file's text, with every kind of line ending turned into a line feed.
+
+    Zero bytes mark a binary file, unless the file is `noisy`.
+    """
     content = read_bytes(path, max_bytes)
     try:
         text = content.decode(_encoding(content))
     except UnicodeDecodeError:
         # Names and numbers that matter are ASCII, which all legacy code pages share.
         text = content.decode("cp1252", errors="replace")
-    if "\0" in text:
+    if "\0" in text and not noisy:
         raise InputError(f"{path}: not a text file; export it as CSV or plain text")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
 

@@ -21,6 +21,7 @@ def evaluate(
             "the others are compared with the first.  [default: ea3c]"
         ),
     ] = None,
+    columns: options.Columns = None,
     link: options.Link = "recorded",
     plot: options.Plot = None,
     as_json: options.Json = False,
@@ -37,7 +38,7 @@ def evaluate(
     names = policy or [DEFAULT_MODEL]
     policies = {name: None if name == evaluation.PLAN else load_policy(name) for name in names}
     fields = options.link_fields(link)
-    played = read_traces(traces)
+    played = read_traces(traces, columns)
     scores: dict[str, Scores] = {}
     with output.progress("Evaluating") as show:
         for name, loaded in policies.items():

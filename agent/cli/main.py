@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from agent.cli import demo, evaluate, replay, serve, status, trace, train, tuning
+from agent.cli import demo, doctor, evaluate, modem, replay, serve, status, trace, train, tuning
 from modem_bridge.errors import InputError
 
 BAD_INPUT_STATUS = 2
@@ -21,9 +21,11 @@ app = typer.Typer(
 app.command("demo")(demo.demo)
 app.command("serve")(serve.serve)
 app.command("status")(status.status)
+app.command("doctor")(doctor.doctor)
 app.command("replay")(replay.replay)
 app.command("eval")(evaluate.evaluate)
 app.command("train")(train.train)
+app.add_typer(modem.app, name="modem")
 app.add_typer(trace.app, name="trace")
 app.add_typer(tuning.app, name="tuning")
 

@@ -25,6 +25,20 @@ Link = Annotated[
     ),
 ]
 
+Columns = Annotated[
+    str | None,
+    typer.Option(help="For any other CSV: time=COLUMN[:UNIT],rate=COLUMN[:UNIT],mcs=COLUMN,..."),
+]
+Sources = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--source",
+        metavar="SPEC",
+        help="auto, counter, diag:PORT_OR_FILE, at:PORT, at-csi:PORT, mmcli, qmicli, srsue:FILE, "
+        "android, iw, replay:TRACE or none. Repeatable.  [default: auto]",
+    ),
+]
+
 Config = Annotated[Path | None, typer.Option(help="A TOML settings file.")]
 StateDir = Annotated[
     Path | None, typer.Option(help="Where the store and the tuned state are kept.")

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 def replay(
     traces: options.Traces,
     stream: "Stream",
+    columns: options.Columns = None,
     link: options.Link = "recorded",
     config: options.Config = None,
     state_dir: Annotated[
@@ -39,7 +40,7 @@ def replay(
 
     flags = options.agent_flags(state_dir, model, tuning, cpu_budget, switch_stage)
     settings = load_settings(config, {**flags, "tuning.seed": seed})
-    trace = join_traces(read_traces(traces))
+    trace = join_traces(read_traces(traces, columns))
     replay_and_report(
         trace,
         stream,

@@ -18,12 +18,7 @@ def serve(
         str | None,
         typer.Option(help="unix:PATH or 127.0.0.1:PORT.  [default: a socket in the state folder]"),
     ] = None,
-    source: Annotated[
-        list[str] | None,
-        typer.Option(
-            help="auto, counter[:INTERFACE], replay:TRACE or none. Repeatable.  [default: auto]"
-        ),
-    ] = None,
+    source: options.Sources = None,
     state_dir: options.StateDir = None,
     model: options.Model = None,
     tuning: options.TuningMode = None,

@@ -33,6 +33,7 @@ def status(
         ),
         ("Link", link or "no fresh data; decisions rest on throughput alone"),
     ]
+    pairs += [("Source", f"{s.name}: {s.problem or 'working'}") for s in reply.sources]
     for network in reply.networks:
         switched = (
             f", switched at {network.switch_stage}" if network.HasField("switch_stage") else ""

@@ -13,6 +13,7 @@ app = typer.Typer(no_args_is_help=True, help="Look at recorded traces.")
 @app.command()
 def show(
     file: Annotated[Path, typer.Argument(help="A trace, or a folder of them to be joined.")],
+    columns: options.Columns = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
@@ -21,7 +22,7 @@ def show(
     from modem_bridge.traces import join_traces, read_traces
 
     check_plot_path(plot)
-    trace = join_traces(read_traces([file]), str(file))
+    trace = join_traces(read_traces([file], columns), str(file))
     fields = ["throughput_mbps", *trace.link]
     if as_json:
         output.print_json(

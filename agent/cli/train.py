@@ -24,6 +24,7 @@ def train(
     traces: options.Traces,
     out: Annotated[Path, typer.Option(help="The model folder to write.")],
     stream: "Stream",
+    columns: options.Columns = None,
     minutes: Annotated[
         float | None, typer.Option(help="Stop after this long.  [default: 10]")
     ] = None,
@@ -57,7 +58,7 @@ def train(
     if method not in methods.METHODS:
         raise InputError(f"METHOD: got {method!r}; choose from {', '.join(methods.METHODS)}")
     torch.set_num_threads(1)  # at these sizes a second thread gains nothing
-    training, validation = methods.split_for_validation(read_traces(traces))
+    training, validation = methods.split_for_validation(read_traces(traces, columns))
     out.mkdir(parents=True, exist_ok=True)
     command = shlex.join(["linkwise", *sys.argv[1:]])
     run = ea3c.Run(

@@ -19,6 +19,7 @@ from agent.trial.store import Store
 from agent.tuning.stages import Tuning
 from agent.tuning.status import network_statuses, tuner_status
 from modem_bridge.errors import InputError
+from modem_bridge.sources.source import SourceReader
 from offline_models.playback.link_summary import FRESH_S, fields_in_summary
 from offline_models.policies.onnx_policy import OnnxPolicy
 
@@ -43,15 +44,19 @@ class Controller:
         self, offline: OnnxPolicy, tuning: Tuning, store: Store, clock: Callable[[], float]
     ) -> None:
         self.link = RecentSamples()
+        self.readers: list[SourceReader] = []
         self._offline, self._tuning, self._store, self._clock = offline, tuning, store, clock
         self._sessions: dict[str, Session] = {}
         self._lock = threading.Lock()
-        self._started_s = clock()
+        self._started_s = self._called_at_s = clock()
         self._decisions = self._fallbacks = 0
         self._last_failure = ""
 
+    def has_players(self) -> bool:
+        return bool(self._sessions) and self._clock() - self._called_at_s < _CROWDED_TIMEOUT_S
+
     def open_session(self, request: pb.OpenSessionRequest) -> pb.OpenSessionResponse:
-        now_s = self._clock()
+        now_s = self._called_at_s = self._clock()
         session = Session(secrets.token_hex(8), *requests.read_stream(request), now_s)
         with self._lock:
             self._expire_sessions(now_s)
@@ -68,6 +73,7 @@ class Controller:
         requests.check_decide(request, session.rung_of)
         with session.lock:
             now_s, network, state = self._clock(), self.link.network, session.state
+            self._called_at_s = now_s
             outcome = self._take_report(session, request, now_s, network)
             stage = self._tuning.stage(network)
             tuned = self._tuning.policy_for(network, session.description)
@@ -119,6 +125,7 @@ class Controller:
             tuner=tuner_status(self._tuning),
             link=self.link.fresh_values(now_s),
             store_dropped_rows=self._store.dropped_rows,
+            sources=[pb.SourceStatus(name=r.name, problem=r.problem or "") for r in self.readers],
         )
 
     def control_tuning(self, request: pb.ControlTuningRequest) -> pb.ControlTuningResponse:

@@ -26,6 +26,7 @@ class _Series:
     """One field's samples, in order of their ends."""
 
     def __init__(self) -> None:
+        self.source = ""  # of the newest
         self.ends_s: list[float] = []
         self.samples: list[tuple[float, float, float]] = []  # start, end, value
 
@@ -53,26 +54,42 @@ class RecentSamples:
         self.newest_s = -math.inf
         self._series: defaultdict[str, _Series] = defaultdict(_Series)
         self._named_network_at_s = -math.inf
+        self._rats: dict[str, str] = {}  # per source, the technology that it last described
         self._lock = threading.Lock()
 
     def add(self, samples: Iterable[LinkSample]) -> None:
         for sample in samples:
             with self._lock:
-                if sample.network != "unknown":
-                    self._note_network(sample)
+                if not self._is_of_link_in_use(sample):
+                    continue
+                if sample.rat and self._rats.setdefault(sample.source, sample.rat) != sample.rat:
+                    self._forget_radio(sample)
                 for name, value in sample.known_values().items():
                     self._series[name].add(sample.time_s - sample.period_s, sample.time_s, value)
+                    self._series[name].source = sample.source
                     self.newest_s = max(self.newest_s, sample.time_s)
 
-    def _note_network(self, sample: LinkSample) -> None:
-        """The byte counter follows the traffic, so it outranks a modem that is just on."""
-        if sample.receive_rate_mbps is not None:
-            self._named_network_at_s = sample.time_s
-        elif sample.time_s - self._named_network_at_s < 5 * FRESH_S:
-            return
-        if self.network not in ("unknown", sample.network):
-            self._series.clear()
-        self.network = sample.network
+    def _is_of_link_in_use(self, sample: LinkSample) -> bool:
+        """The byte counter follows the traffic, so it outranks a radio that is just on."""
+        if sample.network == "unknown":
+            return True
+        is_settled = sample.time_s - self._named_network_at_s < 5 * FRESH_S
+        if sample.network != self.network:
+            if is_settled and sample.receive_rate_mbps is None:
+                # A USB modem often shows as an Ethernet interface.
+                return (self.network, sample.network) == ("wired", "cellular")
+            if self.network != "unknown":
+                self._series.clear()
+            self.network = sample.network
+        self._named_network_at_s = sample.time_s
+        return True
+
+    def _forget_radio(self, sample: LinkSample) -> None:
+        """Levels of two technologies cannot be compared. Rates and grants are sums, and stay."""
+        self._rats[sample.source] = sample.rat or ""
+        for name in self._series.keys() - {COUNTER_FIELD, "mac_rate_mbps", "prb"}:
+            if self._series[name].source == sample.source:
+                del self._series[name]
 
     def receive_rate_mbps(self, from_s: Floats, to_s: Floats) -> Floats:
         rates_mbps = []

@@ -12,7 +12,10 @@ from modem_bridge.traces.trace import Floats
 _MISSING = frozenset({"", "-", "--", "none", "null", "nan", "na", "n/a", "#n/a"})
 _GROUPED_BY_COMMAS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
 _GROUPED_BY_DOTS = re.compile(r"[+-]?[1-9]\d{0,2}((\.\d{3}){2,}|(\.\d{3})+,\d+)")
-_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00a0": None, "\u202f": None, "'": None})
+_ONE_DOT_GROUP = re.compile(r"[1-9]\d{0,2}\.\d{3}")
+_TYPOGRAPHY = str.maketrans(
+    {"\u2212": "-", "\u00a0": None, "\u202f": None, "'": None, "\uff0e": "."}
+)
 _DATE_TIME = re.compile(
     r"(\d{1,4})[./-](\d{1,2})[./-](\d{1,4}),?[ _T]+(\d{1,2})[.:](\d{2})[.:](\d{2})([.,]\d+)?"
     r" ?([ap]m)?",
@@ -47,6 +50,17 @@ def parse_numbers(cells: Sequence[str], *, comma_is_decimal: bool | None = None)
         index = int(np.isinf(values).argmax())
         raise CellError(index, f"{cells[index][:40]!r} is not a finite number")
     return values
+
+
+def check_points_are_decimal(cells: Sequence[str]) -> None:
+    """For a file in which the comma may be the decimal mark: 850 beside 1.757 is ambiguous."""
+    dotted = [(index, cell.strip()) for index, cell in enumerate(cells) if "." in cell]
+    all_grouped = dotted and all(_ONE_DOT_GROUP.fullmatch(cell) for _, cell in dotted)
+    if all_grouped and any(re.fullmatch(r"[1-9]\d{0,2}", cell.strip()) for cell in cells):
+        index, cell = dotted[0]
+        raise CellError(
+            index, f"the point in {cell!r} may mark decimals or thousands; save plain numbers"
+        )
 
 
 def _has_decimal_comma(cells: Sequence[str], hint: bool | None) -> bool:
@@ -94,6 +108,11 @@ def parse_times_s(cells: Sequence[str], *, comma_is_decimal: bool | None = None)
     return np.array(
         [_date_time_s(i, date, day_first) if date else math.nan for i, date in enumerate(dates)]
     )
+
+
+def in_seconds(times_s: Floats) -> Floats:
+    """Unix times that would lie past the year 5000 are in milliseconds."""
+    return times_s / 1000 if 1e11 < times_s.min() <= times_s.max() < 1e14 else times_s
 
 
 def _iso_time_s(cell: str) -> float:

@@ -6,6 +6,8 @@ import numpy as np
 
 from modem_bridge.traces.trace import Floats
 
+_GAP_FROM_PERIODS = 5
+
 
 def mean_of_repeats(times_s: Floats, values: Floats) -> tuple[Floats, Floats]:
     """One value for each distinct time that has any."""
@@ -32,3 +34,13 @@ def sum_known(columns: Sequence[Floats]) -> Floats:
 
 def count_gaps(times_s: Floats, period_s: float) -> int:
     return int((np.diff(times_s) > 1.5 * period_s).sum())
+
+
+def periods_between(ends_s: Floats) -> tuple[Floats, int]:
+    """Each row's period, and the number of gaps. With no row just before, it is the usual one."""
+    if len(ends_s) < 2:
+        return np.zeros(len(ends_s)), 0
+    steps_s = np.diff(ends_s)
+    usual_s = np.median(steps_s)
+    is_gap = steps_s > _GAP_FROM_PERIODS * usual_s
+    return np.append(usual_s, np.where(is_gap, usual_s, steps_s)), int(is_gap.sum())

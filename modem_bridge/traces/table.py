@@ -11,12 +11,19 @@ from itertools import islice
 import numpy as np
 
 from modem_bridge.errors import InputError
-from modem_bridge.traces.cells import CellError, parse_numbers, parse_times_s
+from modem_bridge.traces.cells import (
+    CellError,
+    check_points_are_decimal,
+    in_seconds,
+    parse_numbers,
+    parse_times_s,
+)
 from modem_bridge.traces.trace import Floats
 
 DELIMITERS = ",;\t|"
 MAX_ROWS_ABOVE_HEADER = 20
 _HEADER_SEARCH_CHARACTERS = 2**18
+_COMMENT = re.compile(r"#(?!(N/A|[A-Z/0]+[!?])$)")  # but not a spreadsheet's #DIV/0!
 
 
 def column_key(title: str) -> str:
@@ -68,7 +75,7 @@ class Table:
         reader = csv.reader(below_header, delimiter=header.delimiter, skipinitialspace=True)
         try:
             for row in reader:
-                if "".join(row).strip() and not row[0].startswith("#"):
+                if "".join(row).strip() and not _COMMENT.match(row[0]):
                     yield header.line + reader.line_num, row
         except csv.Error as error:
             line = header.line + reader.line_num
@@ -78,7 +85,7 @@ class Table:
     def keys(self) -> Collection[str]:
         return self._columns.keys()
 
-    def sort_by_time(self, key: str) -> Floats:
+    def sort_by_time(self, key: str, s_per_unit: float = 1.0) -> Floats:
         """Put rows in time order, drop those without a time (summaries), and give the times."""
         times_s = self._parse(key, parse_times_s)
         timed = np.flatnonzero(~np.isnan(times_s))
@@ -91,7 +98,7 @@ class Table:
         order = timed[np.argsort(times_s[timed], kind="stable")].tolist()
         self._lines = [self._lines[row] for row in order]
         self._columns = {k: [cells[row] for row in order] for k, cells in self._columns.items()}
-        return times_s[order]
+        return in_seconds(times_s[order] * s_per_unit)
 
     def numbers(self, key: str) -> Floats:
         """All NaN if the file lacks the column."""
@@ -104,6 +111,8 @@ class Table:
 
     def _parse(self, key: str, parse: Callable[..., Floats]) -> Floats:
         try:
+            if self._comma_is_decimal:
+                check_points_are_decimal(self._columns[key])
             return parse(self._columns[key], comma_is_decimal=self._comma_is_decimal)
         except CellError as error:
             line = self._lines[error.index]

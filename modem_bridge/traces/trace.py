@@ -16,6 +16,7 @@ Floats = NDArray[np.float64]
 MIN_MEAN_RATE_MBPS = 1e-3
 MAX_RATE_MBPS = FIELD_RANGES["receive_rate_mbps"][1]
 MAX_DURATION_S = 366 * 86_400
+EARLIEST_UNIX_TIME_S = 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,7 @@ class Trace:
     lead_in_s: float = 0.0
     dropped: Mapping[str, int] = field(default_factory=dict)  # what was left out -> how many
     synthetic: bool = False
+    rows: int | None = None  # that were used, where that is not one for each period
 
     def __post_init__(self) -> None:
         if not self.duration_s > 0:
@@ -55,8 +57,7 @@ class Trace:
 
     @property
     def samples(self) -> int:
-        """Rows that were used. A two-column file's first row opens a period but closes none."""
-        return len(self.period_s) + (self.format == "two-column")
+        return self.rows or len(self.period_s)
 
     @property
     def duration_s(self) -> float:
@@ -114,4 +115,5 @@ def join_traces(traces: Sequence[Trace], name: str = "joined") -> Trace:
         traces[0].recorded_at_s,
         dropped=sum((Counter(trace.dropped) for trace in traces), Counter()),
         synthetic=any(trace.synthetic for trace in traces),
+        rows=sum(trace.samples for trace in traces),
     )

@@ -2,18 +2,18 @@
 
 import io
 import re
+from dataclasses import replace
 
 import numpy as np
 
 from modem_bridge.errors import InputError
-from modem_bridge.traces.cells import CellError, is_number, parse_numbers
+from modem_bridge.traces.cells import CellError, in_seconds, is_number, parse_numbers
 from modem_bridge.traces.table import MAX_ROWS_ABOVE_HEADER
-from modem_bridge.traces.trace import Floats, Trace
+from modem_bridge.traces.trace import EARLIEST_UNIX_TIME_S, Floats, Trace
 
 FORMAT = "two-column"
 # Published traces start up to 50 s after zero. A later start is a clock reading, not a lead-in.
 _MAX_LEAD_IN_S = 100.0
-_EARLIEST_UNIX_TIME_S = 1e9
 _QUOTED = re.compile(r'"([^"]*)"')
 # A header may name other units than seconds and Mbit/s.
 _MBPS_PER_UNIT = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
@@ -77,7 +77,9 @@ def read(name: str, text: str) -> Trace | None:
     except CellError as error:
         raise InputError(f"{name}: line {lines[error.index]}: {error}") from error
     s_per_unit, mbps_per_unit = _units(name, headings[-1] if headings else "")
-    return _trace(name, times_s * s_per_unit, rate_mbps * mbps_per_unit)
+    trace = _trace(name, in_seconds(times_s * s_per_unit), rate_mbps * mbps_per_unit)
+    untimed = sum(len(cells) == 2 and is_number(cells[1]) for cells in map(_split, headings))
+    return replace(trace, dropped={"rows without a time": untimed}) if untimed else trace
 
 
 def _units(name: str, header: str) -> tuple[float, float]:
@@ -98,6 +100,7 @@ def _trace(name: str, times_s: Floats, rate_mbps: Floats) -> Trace:
         FORMAT,
         np.diff(times_s[order]),
         rate_mbps[order][1:],
-        recorded_at_s=start_s if start_s >= _EARLIEST_UNIX_TIME_S else None,
+        recorded_at_s=start_s if start_s >= EARLIEST_UNIX_TIME_S else None,
         lead_in_s=start_s if 0 <= start_s <= _MAX_LEAD_IN_S else 0.0,
+        rows=len(times_s),
     )

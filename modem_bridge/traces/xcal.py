@@ -3,8 +3,8 @@
 import re
 
 import numpy as np
-from numpy.typing import NDArray
 
+from modem_bridge.traces.idle import BACKGROUND_MBPS, idle_periods
 from modem_bridge.traces.resample import count_gaps, last_known, mean_of_repeats, sum_known
 from modem_bridge.traces.table import Header, Table
 from modem_bridge.traces.trace import Floats, Trace, plausible_link_fields
@@ -13,10 +13,6 @@ FORMAT = "xcal"
 _TIME = "timestamp"
 _RATE = "smartphonesmartthroughputmobilenetworkdlthroughputmbps"
 _RATE_PERIOD_S = 0.5
-# Between speed tests the phone carries background traffic only. The log cannot tell that from
-# an outage, so long quiet stretches are cut and short ones are kept.
-_IDLE_BELOW_MBPS = 0.05
-_IDLE_AFTER_S = 3.0
 
 # LTE's one-second sums are stamped at the start of their second. The 0.1 s columns' offset is
 # not documented, so they too wait one period.
@@ -59,7 +55,7 @@ def read(name: str, text: str, header: Header) -> Trace:
     table = Table(name, text, header, _is_wanted)
     stamps_s = table.sort_by_time(_TIME)
     ends_s, rate_mbps = mean_of_repeats(stamps_s, table.numbers(_RATE))
-    idle = _idle_periods(rate_mbps)
+    idle = idle_periods(rate_mbps < BACKGROUND_MBPS, np.full(len(ends_s), _RATE_PERIOD_S))
     table.dropped["idle samples between tests"] += int(idle.sum())
     table.dropped["gaps in logging"] += count_gaps(ends_s, 2 * _RATE_PERIOD_S)
     ends_s, rate_mbps = ends_s[~idle], rate_mbps[~idle]
@@ -86,13 +82,3 @@ def read(name: str, text: str, header: Header) -> Trace:
         float(stamps_s[0]),
         dropped=+table.dropped,
     )
-
-
-def _idle_periods(rate_mbps: Floats) -> NDArray[np.bool_]:
-    quiet = rate_mbps < _IDLE_BELOW_MBPS
-    edges = np.flatnonzero(np.diff(quiet, prepend=False, append=False))
-    idle = np.zeros(len(quiet), dtype=bool)
-    for start, end in zip(edges[::2], edges[1::2], strict=True):
-        at_either_end = start == 0 or end == len(quiet)
-        idle[start:end] = at_either_end or (end - start) * _RATE_PERIOD_S >= _IDLE_AFTER_S
-    return idle

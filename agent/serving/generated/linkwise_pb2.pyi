@@ -452,6 +452,7 @@ class LinkSample(_message.Message):
     SINR_DB_FIELD_NUMBER: _builtins.int
     RSSI_DBM_FIELD_NUMBER: _builtins.int
     BANDWIDTH_MHZ_FIELD_NUMBER: _builtins.int
+    PHY_RATE_MBPS_FIELD_NUMBER: _builtins.int
     ended_ago_s: _builtins.float
     """From the end of the period to this call, so that no clock has to be shared."""
     period_s: _builtins.float
@@ -471,6 +472,8 @@ class LinkSample(_message.Message):
     sinr_db: _builtins.float
     rssi_dbm: _builtins.float
     bandwidth_mhz: _builtins.float
+    phy_rate_mbps: _builtins.float
+    """Wi-Fi's rate for a recent frame."""
     def __init__(
         self,
         *,
@@ -487,10 +490,11 @@ class LinkSample(_message.Message):
         sinr_db: _builtins.float | None = ...,
         rssi_dbm: _builtins.float | None = ...,
         bandwidth_mhz: _builtins.float | None = ...,
+        phy_rate_mbps: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_bandwidth_mhz", b"_bandwidth_mhz", "_cqi", b"_cqi", "_mac_rate_mbps", b"_mac_rate_mbps", "_mcs", b"_mcs", "_prb", b"_prb", "_receive_rate_mbps", b"_receive_rate_mbps", "_rsrp_dbm", b"_rsrp_dbm", "_rsrq_db", b"_rsrq_db", "_rssi_dbm", b"_rssi_dbm", "_sinr_db", b"_sinr_db", "bandwidth_mhz", b"bandwidth_mhz", "cqi", b"cqi", "mac_rate_mbps", b"mac_rate_mbps", "mcs", b"mcs", "prb", b"prb", "receive_rate_mbps", b"receive_rate_mbps", "rsrp_dbm", b"rsrp_dbm", "rsrq_db", b"rsrq_db", "rssi_dbm", b"rssi_dbm", "sinr_db", b"sinr_db"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_bandwidth_mhz", b"_bandwidth_mhz", "_cqi", b"_cqi", "_mac_rate_mbps", b"_mac_rate_mbps", "_mcs", b"_mcs", "_phy_rate_mbps", b"_phy_rate_mbps", "_prb", b"_prb", "_receive_rate_mbps", b"_receive_rate_mbps", "_rsrp_dbm", b"_rsrp_dbm", "_rsrq_db", b"_rsrq_db", "_rssi_dbm", b"_rssi_dbm", "_sinr_db", b"_sinr_db", "bandwidth_mhz", b"bandwidth_mhz", "cqi", b"cqi", "mac_rate_mbps", b"mac_rate_mbps", "mcs", b"mcs", "phy_rate_mbps", b"phy_rate_mbps", "prb", b"prb", "receive_rate_mbps", b"receive_rate_mbps", "rsrp_dbm", b"rsrp_dbm", "rsrq_db", b"rsrq_db", "rssi_dbm", b"rssi_dbm", "sinr_db", b"sinr_db"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bandwidth_mhz", b"_bandwidth_mhz", "_cqi", b"_cqi", "_mac_rate_mbps", b"_mac_rate_mbps", "_mcs", b"_mcs", "_prb", b"_prb", "_receive_rate_mbps", b"_receive_rate_mbps", "_rsrp_dbm", b"_rsrp_dbm", "_rsrq_db", b"_rsrq_db", "_rssi_dbm", b"_rssi_dbm", "_sinr_db", b"_sinr_db", "bandwidth_mhz", b"bandwidth_mhz", "cqi", b"cqi", "ended_ago_s", b"ended_ago_s", "mac_rate_mbps", b"mac_rate_mbps", "mcs", b"mcs", "network", b"network", "period_s", b"period_s", "prb", b"prb", "receive_rate_mbps", b"receive_rate_mbps", "rsrp_dbm", b"rsrp_dbm", "rsrq_db", b"rsrq_db", "rssi_dbm", b"rssi_dbm", "sinr_db", b"sinr_db"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bandwidth_mhz", b"_bandwidth_mhz", "_cqi", b"_cqi", "_mac_rate_mbps", b"_mac_rate_mbps", "_mcs", b"_mcs", "_phy_rate_mbps", b"_phy_rate_mbps", "_prb", b"_prb", "_receive_rate_mbps", b"_receive_rate_mbps", "_rsrp_dbm", b"_rsrp_dbm", "_rsrq_db", b"_rsrq_db", "_rssi_dbm", b"_rssi_dbm", "_sinr_db", b"_sinr_db", "bandwidth_mhz", b"bandwidth_mhz", "cqi", b"cqi", "ended_ago_s", b"ended_ago_s", "mac_rate_mbps", b"mac_rate_mbps", "mcs", b"mcs", "network", b"network", "period_s", b"period_s", "phy_rate_mbps", b"phy_rate_mbps", "prb", b"prb", "receive_rate_mbps", b"receive_rate_mbps", "rsrp_dbm", b"rsrp_dbm", "rsrq_db", b"rsrq_db", "rssi_dbm", b"rssi_dbm", "sinr_db", b"sinr_db"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__bandwidth_mhz: _TypeAlias = _typing.Literal["bandwidth_mhz"]  # noqa: Y015
     _WhichOneofArgType__bandwidth_mhz: _TypeAlias = _typing.Literal["_bandwidth_mhz", b"_bandwidth_mhz"]  # noqa: Y015
@@ -500,6 +504,8 @@ class LinkSample(_message.Message):
     _WhichOneofArgType__mac_rate_mbps: _TypeAlias = _typing.Literal["_mac_rate_mbps", b"_mac_rate_mbps"]  # noqa: Y015
     _WhichOneofReturnType__mcs: _TypeAlias = _typing.Literal["mcs"]  # noqa: Y015
     _WhichOneofArgType__mcs: _TypeAlias = _typing.Literal["_mcs", b"_mcs"]  # noqa: Y015
+    _WhichOneofReturnType__phy_rate_mbps: _TypeAlias = _typing.Literal["phy_rate_mbps"]  # noqa: Y015
+    _WhichOneofArgType__phy_rate_mbps: _TypeAlias = _typing.Literal["_phy_rate_mbps", b"_phy_rate_mbps"]  # noqa: Y015
     _WhichOneofReturnType__prb: _TypeAlias = _typing.Literal["prb"]  # noqa: Y015
     _WhichOneofArgType__prb: _TypeAlias = _typing.Literal["_prb", b"_prb"]  # noqa: Y015
     _WhichOneofReturnType__receive_rate_mbps: _TypeAlias = _typing.Literal["receive_rate_mbps"]  # noqa: Y015
@@ -520,6 +526,8 @@ class LinkSample(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__mac_rate_mbps) -> _WhichOneofReturnType__mac_rate_mbps | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__mcs) -> _WhichOneofReturnType__mcs | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__phy_rate_mbps) -> _WhichOneofReturnType__phy_rate_mbps | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__prb) -> _WhichOneofReturnType__prb | None: ...
     @_typing.overload
@@ -697,6 +705,29 @@ class TunerStatus(_message.Message):
 Global___TunerStatus: _TypeAlias = TunerStatus  # noqa: Y015
 
 @_typing.final
+class SourceStatus(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    NAME_FIELD_NUMBER: _builtins.int
+    PROBLEM_FIELD_NUMBER: _builtins.int
+    name: _builtins.str
+    problem: _builtins.str
+    """Why it is failing, with the remedy. Empty while it works."""
+    def __init__(
+        self,
+        *,
+        name: _builtins.str = ...,
+        problem: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["name", b"name", "problem", b"problem"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SourceStatus: _TypeAlias = SourceStatus  # noqa: Y015
+
+@_typing.final
 class GetStatusResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -730,6 +761,7 @@ class GetStatusResponse(_message.Message):
     TUNER_FIELD_NUMBER: _builtins.int
     LINK_FIELD_NUMBER: _builtins.int
     STORE_DROPPED_ROWS_FIELD_NUMBER: _builtins.int
+    SOURCES_FIELD_NUMBER: _builtins.int
     version: _builtins.str
     uptime_s: _builtins.float
     open_sessions: _builtins.int
@@ -750,6 +782,8 @@ class GetStatusResponse(_message.Message):
     def link(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
         """The newest value of each link field, if it is fresh."""
 
+    @_builtins.property
+    def sources(self) -> _containers.RepeatedCompositeFieldContainer[Global___SourceStatus]: ...
     def __init__(
         self,
         *,
@@ -763,10 +797,11 @@ class GetStatusResponse(_message.Message):
         tuner: Global___TunerStatus | None = ...,
         link: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         store_dropped_rows: _builtins.int = ...,
+        sources: _abc.Iterable[Global___SourceStatus] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["tuner", b"tuner"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["decisions", b"decisions", "fallbacks", b"fallbacks", "link", b"link", "model_id", b"model_id", "networks", b"networks", "open_sessions", b"open_sessions", "store_dropped_rows", b"store_dropped_rows", "tuner", b"tuner", "uptime_s", b"uptime_s", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decisions", b"decisions", "fallbacks", b"fallbacks", "link", b"link", "model_id", b"model_id", "networks", b"networks", "open_sessions", b"open_sessions", "sources", b"sources", "store_dropped_rows", b"store_dropped_rows", "tuner", b"tuner", "uptime_s", b"uptime_s", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -1,0 +1,107 @@
+"""linkwise modem parse | watch | record"""
+
+import contextlib
+import math
+import signal
+import sys
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from agent.cli import options, output
+from modem_bridge.errors import InputError
+
+if TYPE_CHECKING:
+    from modem_bridge.recorder import Row
+
+app = typer.Typer(no_args_is_help=True, help="Read what a modem reports.")
+Seconds = Annotated[float, typer.Option(min=1, help="Stop after this long; else at Ctrl-C.")]
+
+
+@app.command()
+def parse(
+    kind: Annotated[
+        str, typer.Argument(metavar="KIND", help="at, diag, mmcli, qmicli, srsue, android or iw.")
+    ],
+    file: Path,
+    as_json: options.Json = False,
+) -> None:
+    """Show the values in a saved reply or capture."""
+    from modem_bridge.parsers.files import parse_file
+
+    readings = [
+        {
+            **({"rat": found.rat} if found.rat else {}),
+            **({"time_s": found.time_s} if found.time_s or found.period_s else {}),
+            **({"period_s": found.period_s} if found.period_s else {}),
+            **found.known_values(),
+        }
+        for found in parse_file(kind, file)
+    ]
+    if as_json:
+        output.print_json({"readings": readings})
+    else:
+        print("\n".join(map(_describe, readings)) or f"{file} holds no {kind} measurement.")
+
+
+@app.command()
+def watch(source: options.Sources = None, seconds: Seconds = math.inf) -> None:
+    """Show live values, once a second."""
+    with _rows(source, seconds) as rows:
+        for row in rows:
+            clock = time.strftime("%H:%M:%S", time.localtime(row.end_s))
+            load = "loaded" if row.loaded else "idle  "
+            print(clock, load, _describe(row.values) or "no values", flush=True)
+
+
+@app.command()
+def record(
+    out: Annotated[Path, typer.Option(help="The CSV file to write.")],
+    source: options.Sources = None,
+    seconds: Seconds = math.inf,
+    loaded: Annotated[
+        bool, typer.Option("--loaded", help="A download runs throughout, so silence is an outage.")
+    ] = False,
+) -> None:
+    """Write live values as a trace. Keep a large download running meanwhile."""
+    from modem_bridge.recorder import HEADER
+
+    if out.exists():
+        raise InputError(f"--out: {out} exists; choose another name")
+    count = loaded_count = 0
+    with _rows(source, seconds) as rows, out.open("x", buffering=1) as file:
+        print(HEADER, file=file)
+        for row in rows:
+            print(replace(row, loaded=loaded or row.loaded).as_csv(), file=file)
+            count += 1
+            loaded_count += (loaded or row.loaded) and row.throughput_mbps is not None
+    print(f"Wrote {count} s to {out}. The link was loaded for {loaded_count} s.")
+    if not loaded_count:
+        print(
+            "linkwise: only loaded time shows capacity, so this is no usable trace; keep a "
+            "download running, and include a source with a rate, such as --source counter",
+            file=sys.stderr,
+        )
+
+
+@contextlib.contextmanager
+def _rows(specs: list[str] | None, seconds: float) -> Iterator[Iterator["Row"]]:
+    """Ctrl-C and SIGTERM end the block normally, with every source closed."""
+    from modem_bridge.recorder import follow
+    from modem_bridge.sources.specs import open_sources
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    rows = follow(open_sources(specs or ["auto"], time.monotonic()), seconds)
+    with contextlib.suppress(KeyboardInterrupt), contextlib.closing(rows):
+        yield rows
+
+
+def _describe(values: Mapping[str, object]) -> str:
+    return "  ".join(
+        f"{name} {value:.5g}" if isinstance(value, float) else f"{name} {value}"
+        for name, value in values.items()
+    )

@@ -1,0 +1,1 @@
+"""Pure parsers: what a modem or a tool printed in, link samples out. No identifier is kept."""

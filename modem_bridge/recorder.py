@@ -1,0 +1,63 @@
+"""Live samples gathered into rows of a second, to be shown or saved as a recording."""
+
+import queue
+import time
+from collections import defaultdict
+from collections.abc import Generator, Iterable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from statistics import fmean
+
+from modem_bridge.sample import COUNTER_FIELD, LinkSample
+from modem_bridge.sources.source import Source, SourceReader
+from modem_bridge.traces.idle import BACKGROUND_MBPS
+from modem_bridge.traces.recording import COLUMNS, FORMAT_VERSION, LINK_COLUMNS
+
+ROW_S = 1.0
+HEADER = ",".join(COLUMNS)
+_LOADED_SHARE = 0.8  # of a row's readings that must show traffic
+_WAIT_FOR_LATE_S = 0.5
+
+
+@dataclass(frozen=True)
+class Row:
+    end_s: float  # Unix time
+    values: dict[str, float]
+    throughput_mbps: float | None  # the byte counter's, or else the MAC rate
+    loaded: bool  # traffic flowed throughout. Whether it filled the link cannot be seen from here.
+
+    def as_csv(self) -> str:
+        numbers = [self.throughput_mbps, int(self.loaded), *map(self.values.get, LINK_COLUMNS)]
+        cells = ("" if number is None else f"{number:.6g}" for number in numbers)
+        return f"{FORMAT_VERSION},{self.end_s:.3f},{ROW_S:g},{','.join(cells)}"
+
+
+def summarise(samples: Iterable[LinkSample], end_s: float) -> Row:
+    readings: defaultdict[str, list[tuple[float, float]]] = defaultdict(list)
+    for sample in samples:
+        for name, value in sample.known_values().items():
+            readings[name].append((value, sample.period_s or ROW_S))
+    values = {name: fmean(*zip(*pairs, strict=True)) for name, pairs in readings.items()}
+    rate_field = COUNTER_FIELD if COUNTER_FIELD in values else "mac_rate_mbps"
+    flowing = [rate_mbps > BACKGROUND_MBPS for rate_mbps, _ in readings[rate_field]]
+    loaded = bool(flowing) and fmean(flowing) >= _LOADED_SHARE
+    return Row(end_s, values, values.get(rate_field), loaded)
+
+
+def follow(sources: Sequence[Source], seconds: float) -> Generator[Row, None, None]:
+    """A sample goes into the first row that ends after it, so no row holds its own future."""
+    arrived: queue.SimpleQueue[Iterable[LinkSample]] = queue.SimpleQueue()
+    waiting: list[LinkSample] = []
+    started_s, started_unix_s = time.monotonic(), time.time()
+    with ExitStack() as stack:
+        for source in sources:
+            stack.callback(SourceReader(source, arrived.put, time.monotonic).close)
+        elapsed_s = 0.0
+        while elapsed_s < seconds:
+            elapsed_s += ROW_S
+            end_s = started_s + elapsed_s
+            time.sleep(max(end_s + _WAIT_FOR_LATE_S - time.monotonic(), 0))
+            while not arrived.empty():
+                waiting += arrived.get()
+            yield summarise((s for s in waiting if s.time_s <= end_s), started_unix_s + elapsed_s)
+            waiting = [sample for sample in waiting if sample.time_s > end_s]

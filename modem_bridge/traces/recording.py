@@ -1,0 +1,50 @@
+"""Our own recordings: CSV, a row a second, each stamped at its end. See docs/storage.md."""
+
+import numpy as np
+
+from modem_bridge.errors import InputError
+from modem_bridge.sample import COUNTER_FIELD, FIELD_RANGES
+from modem_bridge.traces.idle import idle_periods
+from modem_bridge.traces.table import Header, Table, column_key
+from modem_bridge.traces.trace import Trace, plausible_link_fields
+
+FORMAT = "linkwise"
+FORMAT_VERSION = 1
+LINK_COLUMNS = tuple(name for name in FIELD_RANGES if name != COUNTER_FIELD)
+# The version is a column, which a spreadsheet keeps as it would not keep a comment.
+COLUMNS = ("linkwise_format", "time_s", "period_s", "throughput_mbps", "loaded", *LINK_COLUMNS)
+_VERSION, _TIME, _PERIOD, _RATE, _LOADED = map(column_key, COLUMNS[:5])
+
+
+def matches(header: Header) -> bool:
+    return _VERSION in header.keys
+
+
+def read(name: str, text: str, header: Header) -> Trace:
+    table = Table(name, text, header, set(map(column_key, COLUMNS)).__contains__)
+    if (table.numbers(_VERSION) > FORMAT_VERSION).any():
+        raise InputError(f"{name}: recorded by a newer release; upgrade Linkwise")
+    if missing := [column for column in COLUMNS[:5] if column_key(column) not in table.keys]:
+        raise InputError(f"{name}: the recording lacks its column {missing[0]}; restore it")
+    ends_s = table.sort_by_time(_TIME)
+    period_s, rate_mbps = table.numbers(_PERIOD), table.numbers(_RATE)
+    measured = (period_s > 0) & ~np.isnan(rate_mbps) & (np.diff(ends_s, prepend=-np.inf) > 0)
+    idle = idle_periods(table.numbers(_LOADED) != 1, np.where(measured, period_s, 0))
+    used = measured & ~idle
+    if not used.any():
+        raise InputError(
+            f"{name}: the link was never loaded, so its capacity is unknown; "
+            "record again while a download runs"
+        )
+    table.dropped["rows with a repeated time or no rate"] += int((~measured).sum())
+    table.dropped["rows when the link was not loaded"] += int((measured & idle).sum())
+    link = {column: table.numbers(column_key(column))[used] for column in LINK_COLUMNS}
+    return Trace(
+        name,
+        FORMAT,
+        period_s[used],
+        rate_mbps[used],
+        plausible_link_fields(link),
+        float(ends_s[0]),
+        dropped=+table.dropped,
+    )
