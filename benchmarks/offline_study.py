@@ -1,4 +1,4 @@
-"""The paper's offline study, in its fixed-ladder form, on iCellSpeed sites. About 25 CPU-minutes.
+"""The paper's offline study, in its fixed-ladder form, on iCellSpeed sites. About 40 CPU-minutes.
 
 The paper's ladder is scaled by ten to suit these links; its log utility makes that harmless.
 """
@@ -75,7 +75,8 @@ class Study:
         recipe = replace(
             recipe,
             shape=recipe.shape.model_copy(update=dict(variant.shape)),
-            rule=replace(recipe.rule, minibatch=512),
+            rule=replace(recipe.rule, minibatch=256),  # short runs need many small steps
+            learning_rate=(2e-3, 3e-4),
             players=192,
             validations=3,
         )
@@ -92,7 +93,7 @@ class Study:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--iterations", type=int, default=60)
+    parser.add_argument("--iterations", type=int, default=70)
     parser.add_argument("--plot", type=Path, default=Path("offline-study.png"))
     options = parser.parse_args()
     torch.set_num_threads(1)

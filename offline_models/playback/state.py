@@ -32,6 +32,7 @@ class PlayerState:
         self.streams = streams
         self.downloads = 0
         self.last_rung = streams.startup_rung
+        self.segments_on_rung = np.zeros(players)
         self.buffer_s = np.zeros(players)
         self.idle_s = np.zeros(players)  # between the last download and the next request
         self.segments_left = np.full(players, np.inf)  # the next one included; inf if unknown
@@ -64,6 +65,7 @@ class PlayerState:
         self.slow_log_rate += weight * (log_rate - self.slow_log_rate)
         self.worst_log_rate = np.minimum(self.worst_log_rate + _WORST_RATE_FADE, log_rate)
 
+        self.segments_on_rung = self.segments_on_rung * (downloads.rung == self.last_rung) + 1
         self.last_rung = downloads.rung
         self._history[..., :-1] = self._history[..., 1:]
         self._history[..., -1] = (

@@ -9,13 +9,14 @@ from modem_bridge.errors import InputError
 from offline_models.card import GRAPH_FILE, NetworkShape, read_card, read_checked
 from offline_models.playback.features import Features, Inputs, build_features
 from offline_models.playback.state import PlayerState
+from offline_models.playback.steady import open_rungs
 from offline_models.playback.stream import Ints
 from offline_models.policies.policy import best_allowed
 
 
 class OnnxPolicy:
     def __init__(self, graph: bytes, shape: NetworkShape, model_id: str = "") -> None:
-        self.shape = shape
+        self.graph, self.shape = graph, shape
         self.model_id = model_id
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = options.inter_op_num_threads = 1
@@ -40,7 +41,8 @@ class OnnxPolicy:
         fixed_rungs = self.shape.fixed_rungs
         if fixed_rungs and (state.streams.rung_count != fixed_rungs).any():
             raise InputError(f"ladder: this model needs exactly {fixed_rungs} rungs")
-        return build_features(state, self.shape.history_length, self.shape.link_fields)
+        features = build_features(state, self.shape.history_length, self.shape.link_fields)
+        return features._replace(allowed=open_rungs(state))
 
     def scores(self, features: Features) -> Inputs:
         """Logits, [player, rung]. Raises FloatingPointError rather than return NaN."""
@@ -51,4 +53,5 @@ class OnnxPolicy:
         return scores
 
     def choose(self, state: PlayerState) -> Ints:
-        return best_allowed(self.scores(self.features(state)), state.allowed)
+        features = self.features(state)
+        return best_allowed(self.scores(features), features.allowed)

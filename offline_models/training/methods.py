@@ -35,7 +35,8 @@ def paper_form(stream: Stream, link_fields: tuple[str, ...], *, joint: bool) -> 
     `joint` is eA3C's single loss; without it, actor and critic take turns as in A3C.
     """
     shape = NetworkShape(fixed_rungs=len(stream.ladder), link_fields=link_fields)
-    return Recipe(shape, UpdateRule(clip=_UNCLIPPED, joint=joint))
+    # With less entropy, separate outputs per rung settle on low rungs before trying the others.
+    return Recipe(shape, UpdateRule(clip=_UNCLIPPED, joint=joint), entropy_weight=(0.5, 0.05))
 
 
 def validator(traces: Sequence[Trace], stream: Stream) -> Callable[[Policy], float]:
