@@ -7,12 +7,12 @@ from typing import Self
 import grpc
 
 from agent.serving.generated import linkwise_pb2 as messages
-from agent.serving.generated.linkwise_pb2 import Download, LinkSample, QoeWeights
+from agent.serving.generated.linkwise_pb2 import Download, LinkSample, QoeWeights, Viewing
 from agent.serving.generated.linkwise_pb2_grpc import LinkwiseStub
 from agent.settings import configured_state_dir
 from agent.state_dir import find_address
 
-__all__ = ["Client", "Download", "LinkSample", "Playback", "QoeWeights", "messages"]
+__all__ = ["Client", "Download", "LinkSample", "Playback", "QoeWeights", "Viewing", "messages"]
 
 
 class Client:
@@ -37,6 +37,8 @@ class Client:
         segments: int | None = None,
         qoe: QoeWeights | None = None,
         live: bool = False,
+        playback_id: str = "",
+        player: str = "",
     ) -> "Playback":
         """`ladder_kbps` maps the player's own rung ids to bitrates, in any order."""
         request = messages.OpenSessionRequest(
@@ -46,9 +48,11 @@ class Client:
             segments=segments,
             qoe=qoe,
             live=live,
+            playback_id=playback_id,
+            player=player,
         )
-        session_id = self._stub.OpenSession(request, timeout=self._timeout_s).session_id
-        return Playback(self._stub, session_id, self._timeout_s)
+        opened = self._stub.OpenSession(request, timeout=self._timeout_s)
+        return Playback(self._stub, opened, self._timeout_s)
 
     def push_link_samples(self, samples: Iterable[LinkSample]) -> None:
         request = messages.PushLinkSamplesRequest(samples=samples)
@@ -74,8 +78,11 @@ class Client:
 class Playback:
     """One open session. Made by Client.open."""
 
-    def __init__(self, stub: LinkwiseStub, session_id: str, timeout_s: float) -> None:
-        self.session_id = session_id
+    def __init__(
+        self, stub: LinkwiseStub, opened: messages.OpenSessionResponse, timeout_s: float
+    ) -> None:
+        self.session_id, self.arm = opened.session_id, opened.arm
+        self.observe_only = opened.observe_only  # replies then name no rung
         self._stub, self._timeout_s = stub, timeout_s
         self._requests = 0
 
@@ -89,6 +96,7 @@ class Playback:
         segment_index: int | None = None,
         allowed_rung_ids: Iterable[str] = (),
         upcoming_bytes: Sequence[Mapping[str, int]] = (),
+        viewing: Viewing | None = None,
     ) -> messages.DecideResponse:
         self._requests += 1
         request = messages.DecideRequest(
@@ -101,11 +109,23 @@ class Playback:
             allowed_rung_ids=allowed_rung_ids,
             upcoming=[messages.SegmentSizes(size_bytes=sizes) for sizes in upcoming_bytes],
             request_number=self._requests,
+            viewing=viewing,
         )
         return self._stub.Decide(request, timeout=self._timeout_s)
 
-    def close(self, last_download: Download | None = None, *, stall_s: float = 0.0) -> None:
+    def close(
+        self,
+        last_download: Download | None = None,
+        *,
+        stall_s: float = 0.0,
+        viewing: Viewing | None = None,
+        ending: "messages.Ending.ValueType" = messages.ENDING_UNSPECIFIED,
+    ) -> None:
         request = messages.CloseSessionRequest(
-            session_id=self.session_id, last_download=last_download, stall_s=stall_s
+            session_id=self.session_id,
+            last_download=last_download,
+            stall_s=stall_s,
+            viewing=viewing,
+            ending=ending,
         )
         self._stub.CloseSession(request, timeout=self._timeout_s)

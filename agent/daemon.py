@@ -11,6 +11,7 @@ from agent.serving.controller import Controller
 from agent.serving.grpc_server import GrpcServer
 from agent.settings import Settings, TuningSettings
 from agent.state_dir import ADDRESS_FILE, STORE_FILE, TUNING_DIR, claim, default_address
+from agent.trial.arms import Trial
 from agent.trial.store import Store
 from agent.tuning.process import TunerProcess
 from agent.tuning.runners import BudgetedRunner, Runner
@@ -43,6 +44,7 @@ def start_daemon(
     """Serves until the block ends. The caller ticks `tuning`."""
     backbone = find_model(settings.model).absolute()
     offline = OnnxPolicy.load(backbone)
+    trial = Trial(settings, offline)
     sources = open_sources(settings.sources, clock())
     folder = settings.state_dir
     with ExitStack() as stack:
@@ -51,13 +53,19 @@ def start_daemon(
         runner = make_runner(settings.tuning, TunerProcess())
         tuning = Tuning(settings.tuning, folder / TUNING_DIR, backbone, store, runner)
         stack.callback(tuning.close)
-        controller = Controller(offline, tuning, store, clock)
+        controller = Controller(offline, trial, tuning, store, clock)
+        stack.callback(controller.close)
         for source in sources:
             reader = SourceReader(source, controller.link.add, clock, controller.has_players)
             stack.callback(reader.close)
             controller.readers.append(reader)
         server = GrpcServer(controller, settings.listen or default_address(folder))
         stack.callback(server.close)
+        if settings.web.port is not None:
+            from agent.web.server import WebServer  # only a daemon with a web port pays for it
+
+            web = stack.enter_context(closing(WebServer(controller, store.path, settings.web)))
+            controller.web_url = web.url
         try:
             write_atomically(folder / ADDRESS_FILE, server.address.encode())
             stack.callback((folder / ADDRESS_FILE).unlink, missing_ok=True)

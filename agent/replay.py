@@ -5,10 +5,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from agent.client import Client, Download, QoeWeights, messages
+from agent.client import Client, Download, QoeWeights, Viewing, messages
 from agent.daemon import Daemon, start_daemon
-from agent.settings import Settings
+from agent.settings import PLAYER_POLICY, Settings, WebSettings
 from agent.tuning.runners import VirtualRunner
+from modem_bridge.errors import InputError
 from modem_bridge.sources.replay import ReplaySource
 from modem_bridge.traces import Trace
 from offline_models.playback.episodes import Scores, concatenate_scores, play_and_score, score
@@ -73,7 +74,9 @@ def run_replay(
     trace = replace(trace, lead_in_s=0.0)
     simulator_at = simulate_from(trace, stream, link_fields)
     player = _Player(ReplaySource(trace, link_fields, start_s=0.0), stream)
-    settings = settings.model_copy(update={"sources": [], "listen": None})
+    if any(arm.policy == PLAYER_POLICY for arm in settings.trial.arms):
+        raise InputError("trial.arms: the simulated player has no ABR of its own; use a rule")
+    settings = settings.model_copy(update={"sources": [], "listen": None, "web": WebSettings()})
     duration_s, video_s = trace.duration_s, stream.segments * stream.segment_s
     starts_s: list[float] = []
     served = []
@@ -89,6 +92,7 @@ def run_replay(
                 simulator,
                 daemon,
                 client,
+                f"{settings.tuning.seed} {sum(n.stage for n in before.networks)} {len(starts_s)}",
                 lambda reply: report(min(player.now_s / duration_s, 1), reply),
             )
             served.append(score(simulator, steps))
@@ -125,6 +129,7 @@ class _Player:
         simulator: Simulator,
         daemon: Daemon,
         client: Client,
+        playback_id: str,
         report: Callable[[messages.DecideResponse], None],
     ) -> list[Step]:
         stream, qoe = self._stream, self._stream.qoe
@@ -136,6 +141,8 @@ class _Player:
             qoe=QoeWeights(
                 preset=qoe.preset, stall_weight=qoe.stall_weight, switch_weight=qoe.switch_weight
             ),
+            playback_id=playback_id,
+            player="linkwise replay",
         )
         steps: list[Step] = []
         download, stall_s = None, 0.0
@@ -165,7 +172,8 @@ class _Player:
             )
             stall_s = float(step.stall_s[0]) if steps else 0.0  # start-up is no stall
             steps.append(step)
-        playback.close(download, stall_s=stall_s)
+        viewing = Viewing(startup_s=steps[0].download_s[0], watched_s=len(steps) * stream.segment_s)
+        playback.close(download, stall_s=stall_s, viewing=viewing, ending=messages.ENDING_FINISHED)
         self._advance(daemon, self.now_s + float(steps[-1].buffer_s[0]))  # the buffer plays out
         return steps
 

@@ -1,18 +1,39 @@
 """The daemon's settings: defaults, then the TOML file, then command-line flags."""
 
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import platformdirs
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from modem_bridge.errors import InputError
 from modem_bridge.text import read_text
 from offline_models.card import DEFAULT_MODEL, describe_invalid
 
+PLAYER_POLICY = "player"
+MAX_NAME_LENGTH = 64
 _MAX_FILE_BYTES = 2**20
+
+
+def _printable(name: str) -> str:
+    if not name.isprintable():
+        raise ValueError("a name may hold printable characters only")
+    return name
+
+
+def _origin(text: str) -> str:
+    """As a browser spells it in the Origin header."""
+    origin = text.lower().removesuffix("/")
+    if not re.fullmatch(r"[a-z][a-z0-9+.-]*://([a-z0-9._-]+|\[[0-9a-f:]+\])(:[0-9]{1,5})?", origin):
+        raise ValueError(f"{text!r} is no origin; write one as in https://video.example:8443")
+    return re.sub(r"^(http://.*):80$|^(https://.*):443$", r"\1\2", origin)
+
+
+Name = Annotated[str, Field(max_length=MAX_NAME_LENGTH), AfterValidator(_printable)]
+Origin = Annotated[str, AfterValidator(_origin)]
 
 
 class _Section(BaseModel):
@@ -53,6 +74,34 @@ class StoreSettings(_Section):
     max_age_days: float = Field(90, gt=0)
 
 
+class WebSettings(_Section):
+    port: int | None = Field(None, ge=0, le=65_535)  # None: off. 0: any free port.
+    allowed_origins: list[Origin] = []
+    dashboard_framed_by: Origin | None = None
+
+
+class ArmSettings(_Section):
+    name: Name = Field(min_length=1)
+    weight: float = Field(1, gt=0, le=1e9)
+    policy: str | None = None  # None: the daemon's model
+    tuning: bool | None = None  # None: on if the policy is the daemon's model
+    link_data: bool = True
+
+
+class TrialSettings(_Section):
+    name: Name = ""
+    arms: list[ArmSettings] = Field([], max_length=32)
+    shadow: str | None = None
+
+    @model_validator(mode="after")
+    def _check_arms(self) -> Self:
+        if bool(self.name) != bool(self.arms):
+            raise ValueError("a trial needs both a name and arms")
+        if len({arm.name for arm in self.arms}) < len(self.arms):
+            raise ValueError("two arms share a name")
+        return self
+
+
 class Settings(_Section):
     state_dir: Path = Field(default_factory=lambda: platformdirs.user_state_path("linkwise"))
     listen: str | None = None  # None: a private Unix socket in state_dir
@@ -60,6 +109,9 @@ class Settings(_Section):
     sources: list[str] = ["auto"]
     tuning: TuningSettings = TuningSettings()
     store: StoreSettings = StoreSettings()
+    web: WebSettings = WebSettings()
+    trial: TrialSettings = TrialSettings()
+    log_format: Literal["text", "json"] = "text"
 
 
 def user_config() -> Path | None:
@@ -88,6 +140,8 @@ def load_settings(path: Path | None, flags: Mapping[str, Any]) -> Settings:
             section, _, name = key.rpartition(".")
             (fields.setdefault(section, {}) if section else fields)[name] = value
     settings = _validate(fields, "")
+    if settings.web.allowed_origins and settings.web.port is None:
+        raise InputError("web.allowed_origins: the web port is off; give --web-port too")
     return settings.model_copy(update={"state_dir": settings.state_dir.expanduser().absolute()})
 
 

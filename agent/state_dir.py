@@ -3,6 +3,7 @@
 import fcntl
 import hashlib
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -36,6 +37,19 @@ def claim(state_dir: Path) -> Iterator[None]:
                 "another --state-dir"
             ) from None
         yield
+
+
+def erase_state(state_dir: Path) -> bool:
+    """Deletes only what a daemon wrote there. False if there was nothing."""
+    if not (state_dir / _LOCK_FILE).exists() and not (state_dir / STORE_FILE).exists():
+        return False
+    with claim(state_dir):
+        stores, tuning = list(state_dir.glob(f"{STORE_FILE}*")), state_dir / TUNING_DIR
+        for path in stores:
+            path.unlink()
+        if had_tuning := tuning.exists():
+            shutil.rmtree(tuning)
+    return bool(stores) or had_tuning
 
 
 def default_address(state_dir: Path) -> str:

@@ -25,8 +25,9 @@ def main() -> None:
         download, buffer_s, stall_s = None, 0.0, 0.0
         for segment in range(SEGMENTS):
             reply = playback.decide(download, buffer_s=buffer_s, stall_s=stall_s)
-            print(f"segment {segment}: {reply.rung_id} ({reply.reason})")
-            download = fetch(reply.rung_id)
+            rung_id = reply.rung_id or "480p"  # a trial arm may leave the choice to the player
+            print(f"segment {segment}: {rung_id} ({reply.reason})")
+            download = fetch(rung_id)
             # Waiting for the first segment is start-up, not a stall.
             stall_s = max(download.download_s - buffer_s, 0) if segment else 0.0
             buffer_s = min(max(buffer_s - download.download_s, 0) + SEGMENT_S, BUFFER_TARGET_S)

@@ -11,10 +11,9 @@ from statistics import fmean
 from modem_bridge.sample import COUNTER_FIELD, LinkSample
 from modem_bridge.sources.source import Source, SourceReader
 from modem_bridge.traces.idle import BACKGROUND_MBPS
-from modem_bridge.traces.recording import COLUMNS, FORMAT_VERSION, LINK_COLUMNS
+from modem_bridge.traces.recording import format_row
 
 ROW_S = 1.0
-HEADER = ",".join(COLUMNS)
 _LOADED_SHARE = 0.8  # of a row's readings that must show traffic
 _WAIT_FOR_LATE_S = 0.5
 
@@ -27,9 +26,7 @@ class Row:
     loaded: bool  # traffic flowed throughout. Whether it filled the link cannot be seen from here.
 
     def as_csv(self) -> str:
-        numbers = [self.throughput_mbps, int(self.loaded), *map(self.values.get, LINK_COLUMNS)]
-        cells = ("" if number is None else f"{number:.6g}" for number in numbers)
-        return f"{FORMAT_VERSION},{self.end_s:.3f},{ROW_S:g},{','.join(cells)}"
+        return format_row(self.end_s, ROW_S, self.throughput_mbps, self.loaded, self.values)
 
 
 def summarise(samples: Iterable[LinkSample], end_s: float) -> Row:

@@ -1,6 +1,7 @@
 """Scoring policies on the same traces, and comparing them pair by pair."""
 
 from collections.abc import Collection, Sequence
+from statistics import NormalDist
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -53,3 +54,14 @@ def bootstrap_interval(values: Floats, groups: Sequence[object] | None = None) -
     draws = (rng.integers(len(sums), size=len(sums)) for _ in range(_RESAMPLES))
     low, high = np.percentile([sums[d].sum() / counts[d].sum() for d in draws], [2.5, 97.5])
     return Interval(float(values.mean()), float(low), float(high))
+
+
+def student_quantile(tail: float, freedom: int) -> float:
+    """Student's t by its Cornish-Fisher series (Abramowitz and Stegun, 26.7.5)."""
+    z = NormalDist().inv_cdf(1 - tail)
+    terms = (
+        (z**3 + z) / 4,
+        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
+        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
+    )
+    return z + sum(term / freedom**power for power, term in enumerate(terms, start=1))

@@ -15,11 +15,12 @@ def generate() -> dict[str, str]:
     """File name -> content."""
     plugins_path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     with tempfile.TemporaryDirectory() as out:
-        outputs = [f"--{kind}_out={out}" for kind in ("python", "grpc_python", "mypy", "mypy_grpc")]
+        kinds = "python", "grpc_python", "mypy", "mypy_grpc", "connectrpc"
+        outputs = [f"--{kind}_out={out}" for kind in kinds]
         protoc = [sys.executable, "-m", "grpc_tools.protoc", f"-I{PROTO_DIR}", *outputs]
-        quiet = ["--mypy_opt=quiet", "--mypy_grpc_opt=quiet"]
+        options = ["--mypy_opt=quiet", "--mypy_grpc_opt=quiet", "--connectrpc_opt=protobuf=google"]
         subprocess.run(
-            [*protoc, *quiet, "linkwise/v1/linkwise.proto"],
+            [*protoc, *options, "linkwise/v1/linkwise.proto"],
             check=True,
             env={**os.environ, "PATH": plugins_path},
         )

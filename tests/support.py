@@ -37,11 +37,11 @@ def download(rung_id="sd", rate_mbps=3.0, **fields):
 
 
 def query(state_dir, sql):
-    with closing(sqlite3.connect(state_dir / "store.sqlite")) as connection:
+    with closing(sqlite3.connect(state_dir / "store.sqlite")) as connection, connection:
         return connection.execute(sql).fetchall()
 
 
-def wait_for(condition, timeout_s=60):
+def wait_for(condition, timeout_s=30):
     deadline_s = time.monotonic() + timeout_s
     while not (result := condition()):
         assert time.monotonic() < deadline_s, "the condition never came true"

@@ -1,16 +1,35 @@
 """linkwise demo"""
 
 import sys
+import threading
+import webbrowser
+from typing import Annotated
+
+import typer
 
 from agent.cli import options
 from agent.cli.replay import replay_and_report
+from agent.cli.stopping import set_on_signal
 
 _DURATION_S = 1560
 _FADE_EVERY_S = 50
 
 
-def demo(seed: options.Seed = 0, plot: options.Plot = None, as_json: options.Json = False) -> None:
+def demo(
+    seed: options.Seed = 0,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+    browser: Annotated[
+        bool, typer.Option("--browser", help="Play in a real browser, beside the dashboard.")
+    ] = False,
+    player: Annotated[str, typer.Option(help="With --browser: dashjs, hlsjs or shaka.")] = "dashjs",
+    web_port: Annotated[int, typer.Option(help="With --browser; 0 is any free port.")] = 0,
+) -> None:
     """Run the whole path on a synthetic cellular link. Needs no modem and no data."""
+    if browser:
+        _serve_browser_demo(player, seed, web_port)
+        return
+
     from agent.settings import load_settings
     from modem_bridge.traces.synthetic import cellular_trace
     from offline_models.playback.ladder import Ladder
@@ -27,3 +46,17 @@ def demo(seed: options.Seed = 0, plot: options.Plot = None, as_json: options.Jso
     stream = Stream(Ladder((1000, 2500, 5000, 8000, 16000, 40000)), buffer_target_s=18)
     settings = load_settings(None, {"tuning.seed": seed})
     replay_and_report(trace, stream, None, settings, fresh=True, plot=plot, as_json=as_json)
+
+
+def _serve_browser_demo(player: str, seed: int, web_port: int) -> None:
+    stopping = set_on_signal()
+
+    from agent.web.demo.run import run_demo
+
+    def ready(url: str) -> None:
+        print(f"Open {url}\nPress Ctrl-C to stop.", flush=True)
+        if sys.stdout.isatty():
+            threading.Thread(target=webbrowser.open, args=[url], daemon=True).start()
+
+    print("Making a video. It will be served through a synthetic cellular link.", flush=True)
+    run_demo(player, seed, web_port, stopping, ready)

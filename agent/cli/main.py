@@ -7,7 +7,19 @@ from typing import Annotated
 
 import typer
 
-from agent.cli import demo, doctor, evaluate, modem, replay, serve, status, trace, train, tuning
+from agent.cli import (
+    demo,
+    doctor,
+    evaluate,
+    modem,
+    replay,
+    serve,
+    status,
+    trace,
+    train,
+    trial,
+    tuning,
+)
 from modem_bridge.errors import InputError
 
 BAD_INPUT_STATUS = 2
@@ -27,6 +39,7 @@ app.command("eval")(evaluate.evaluate)
 app.command("train")(train.train)
 app.add_typer(modem.app, name="modem")
 app.add_typer(trace.app, name="trace")
+app.add_typer(trial.app, name="trial")
 app.add_typer(tuning.app, name="tuning")
 
 

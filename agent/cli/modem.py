@@ -68,7 +68,7 @@ def record(
     ] = False,
 ) -> None:
     """Write live values as a trace. Keep a large download running meanwhile."""
-    from modem_bridge.recorder import HEADER
+    from modem_bridge.traces.recording import HEADER
 
     if out.exists():
         raise InputError(f"--out: {out} exists; choose another name")

@@ -1,11 +1,28 @@
 """Results go to standard output; progress and warnings go to standard error."""
 
 import json
+import logging
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 _PLAIN_PROGRESS_LINES = 10
+
+
+class JsonFormatter(logging.Formatter):
+    """One object a line. A record's `fields`, if it has any, become keys."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        entry = {
+            "time_s": round(record.created, 3),
+            "level": record.levelname.lower(),
+            "logger": record.name,
+            "message": record.getMessage(),
+            **getattr(record, "fields", {}),
+        }
+        if record.exc_info:
+            entry["exception"] = self.formatException(record.exc_info)
+        return json.dumps(entry)
 
 
 def print_json(fields: Mapping[str, object]) -> None:

@@ -1,13 +1,13 @@
 """linkwise serve"""
 
 import logging
-import signal
-import threading
 from typing import Annotated
 
 import typer
 
 from agent.cli import options
+from agent.cli.output import JsonFormatter
+from agent.cli.stopping import set_on_signal
 
 _log = logging.getLogger(__name__)
 
@@ -18,6 +18,14 @@ def serve(
         str | None,
         typer.Option(help="unix:PATH or 127.0.0.1:PORT.  [default: a socket in the state folder]"),
     ] = None,
+    web_port: Annotated[
+        int | None,
+        typer.Option(help="Serve browsers, the dashboard and /metrics on this loopback port."),
+    ] = None,
+    allow_origin: Annotated[
+        list[str] | None, typer.Option(help="A web origin whose pages may play. Repeatable.")
+    ] = None,
+    log_format: Annotated[str | None, typer.Option(help="text or json.  [default: text]")] = None,
     source: options.Sources = None,
     state_dir: options.StateDir = None,
     model: options.Model = None,
@@ -26,20 +34,21 @@ def serve(
     switch_stage: options.SwitchStage = None,
 ) -> None:
     """Answer players over gRPC and tune to this device, until SIGTERM or Ctrl-C."""
-    stopping = threading.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        # From a thread, since the interrupted one may be holding the event's own lock.
-        signal.signal(number, lambda *_: threading.Thread(target=stopping.set).start())
+    stopping = set_on_signal()
 
     from agent.daemon import start_daemon, tick_until
     from agent.settings import load_settings, user_config
 
     flags = options.agent_flags(state_dir, model, tuning, cpu_budget, switch_stage)
-    settings = load_settings(
-        config or user_config(), {**flags, "listen": listen, "sources": source or None}
-    )
+    flags |= {"listen": listen, "sources": source or None, "log_format": log_format}
+    flags |= {"web.port": web_port, "web.allowed_origins": allow_origin or None}
+    settings = load_settings(config or user_config(), flags)
     logging.getLogger("agent").setLevel(logging.INFO)
+    if settings.log_format == "json":
+        logging.getLogger().handlers[0].setFormatter(JsonFormatter())
     with start_daemon(settings) as daemon:
+        if daemon.controller.web_url:
+            _log.info("the dashboard is at %s", daemon.controller.web_url)
         _log.info("listening on %s", daemon.address)
         if daemon.tuning.off_because:
             _log.info("tuning is off, because %s", daemon.tuning.off_because)

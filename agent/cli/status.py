@@ -33,6 +33,7 @@ def status(
         ),
         ("Link", link or "no fresh data; decisions rest on throughput alone"),
     ]
+    pairs += [pair for pair in (("Dashboard", reply.web_url), ("Trial", reply.trial)) if pair[1]]
     pairs += [("Source", f"{s.name}: {s.problem or 'working'}") for s in reply.sources]
     for network in reply.networks:
         switched = (

@@ -1,89 +1,77 @@
 """The service's core: requests in, replies out. It knows no transport and is given its clock."""
 
-import json
-import logging
 import secrets
-import threading
 import time
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 
 from agent.serving import requests
-from agent.serving.decision import POLICY_NAMES, Decision, decide, explain
+from agent.serving.decision import Decision, decide, explain
 from agent.serving.generated import linkwise_pb2 as pb
+from agent.serving.journal import Journal
 from agent.serving.recent_samples import RecentSamples
 from agent.serving.session import Outcome, Session
-from agent.trial.feature_blob import pack_features
-from agent.trial.records import DecisionRow, EventRow, OutcomeRow, SessionRow
+from agent.serving.session_table import SessionTable
+from agent.trial.arms import Trial
 from agent.trial.store import Store
 from agent.tuning.stages import Tuning
 from agent.tuning.status import network_statuses, tuner_status
 from modem_bridge.errors import InputError
 from modem_bridge.sources.source import SourceReader
+from offline_models.playback.features import build_features
 from offline_models.playback.link_summary import FRESH_S, fields_in_summary
 from offline_models.policies.onnx_policy import OnnxPolicy
 
-_log = logging.getLogger(__name__)
-MAX_SESSIONS = 1000
-SESSION_TIMEOUT_S = 1800.0
-_CROWDED_TIMEOUT_S = 120.0  # when the table is full, a quiet session makes room sooner
-
-
-class UnknownSessionError(LookupError):
-    pass
-
-
-class TooManySessionsError(RuntimeError):
-    pass
+_NO_LINK_DATA = RecentSamples()
 
 
 class Controller:
     """Methods may be called from any thread, and raise InputError for a bad request."""
 
     def __init__(
-        self, offline: OnnxPolicy, tuning: Tuning, store: Store, clock: Callable[[], float]
+        self,
+        offline: OnnxPolicy,
+        trial: Trial,
+        tuning: Tuning,
+        store: Store,
+        clock: Callable[[], float],
     ) -> None:
-        self.link = RecentSamples()
+        self.link, self.journal, self.clock = RecentSamples(), Journal(store), clock
         self.readers: list[SourceReader] = []
-        self._offline, self._tuning, self._store, self._clock = offline, tuning, store, clock
-        self._sessions: dict[str, Session] = {}
-        self._lock = threading.Lock()
-        self._started_s = self._called_at_s = clock()
-        self._decisions = self._fallbacks = 0
-        self._last_failure = ""
+        self.web_url = ""
+        self._offline, self._trial, self._tuning, self._store = offline, trial, tuning, store
+        self._sessions = SessionTable(lambda session: self.journal.ended(session, "abandoned"))
+        self._started_s = clock()
 
     def has_players(self) -> bool:
-        return bool(self._sessions) and self._clock() - self._called_at_s < _CROWDED_TIMEOUT_S
+        return self._sessions.any_active(self.clock())
 
     def open_session(self, request: pb.OpenSessionRequest) -> pb.OpenSessionResponse:
-        now_s = self._called_at_s = self._clock()
-        session = Session(secrets.token_hex(8), *requests.read_stream(request), now_s)
-        with self._lock:
-            self._expire_sessions(now_s)
-            if len(self._sessions) >= MAX_SESSIONS:
-                raise TooManySessionsError(f"{MAX_SESSIONS} sessions are open; close some first")
-            self._sessions[session.session_id] = session
-        description = session.description.model_dump_json()
-        self._store.add(SessionRow(session.session_id, time.time(), description))
-        return pb.OpenSessionResponse(session_id=session.session_id)
+        session_id = f"s-{secrets.token_hex(8)}"
+        arm = self._trial.assign(request.playback_id or session_id)
+        session = Session(session_id, *requests.read_stream(request), arm, self.clock())
+        self._sessions.add(session)
+        self.journal.opened(session, request, self._trial.name)
+        return pb.OpenSessionResponse(
+            session_id=session_id, arm=arm.name, observe_only=arm.policy is None
+        )
 
     def decide(self, request: pb.DecideRequest) -> pb.DecideResponse:
         started_s = time.perf_counter()
-        session = self._find(request.session_id)
+        session = self._sessions.find(request.session_id)
         requests.check_decide(request, session.rung_of)
         with session.lock:
-            now_s, network, state = self._clock(), self.link.network, session.state
-            self._called_at_s = now_s
+            now_s, network, state = self.clock(), self.link.network, session.state
             outcome = self._take_report(session, request, now_s, network)
-            stage = self._tuning.stage(network)
-            tuned = self._tuning.policy_for(network, session.description)
-            decision = decide(state, tuned, self._offline, self._report_failure)
-            readable = self._offline.shape.link_fields if decision.features else ()
+            stage, arm = self._tuning.stage(network), session.arm
+            tuned = self._tuning.policy_for(network, session.description) if arm.tuned else None
+            decision = decide(state, arm, tuned, partial(self.journal.policy_failed, network))
+            readable = decision.model.shape.link_fields if decision.model else ()
             link_fields = [f for f in fields_in_summary(state.link_history[0, -1]) if f in readable]
             link_data = self._link_data(link_fields, now_s)
             reply = pb.DecideResponse(
-                rung_id=session.rung_ids[decision.rung],
-                bitrate_kbps=session.description.bitrates_kbps[decision.rung],
                 policy=decision.policy,
                 reason=explain(decision, state, link_data, outcome.ignored if outcome else None),
                 link_data=link_data,
@@ -91,41 +79,48 @@ class Controller:
                 stage=stage,
                 request_number=request.request_number,
             )
+            if decision.rung is not None:
+                reply.rung_id = session.rung_ids[decision.rung]
+                reply.bitrate_kbps = session.description.bitrates_kbps[decision.rung]
+            if state.downloads and not decision.model:  # a rule's or a player's state is logged too
+                decision = self._with_state(decision, session)
+            shadow = self._shadow_decision(session)
             session.decisions += 1
-            self._decisions += 1
-            self._log_decision(session, decision, reply, network, time.perf_counter() - started_s)
+            latency_s = time.perf_counter() - started_s
+            self.journal.decided(session, decision, shadow, reply, outcome, network, latency_s)
         return reply
 
     def close_session(self, request: pb.CloseSessionRequest) -> pb.CloseSessionResponse:
-        session = self._find(request.session_id)
+        session = self._sessions.find(request.session_id)
         requests.check_report(request, session.rung_of)
-        with self._lock:
-            still_open = self._sessions.pop(session.session_id, None)
-        if still_open:
+        ending = requests.read_ending(request)
+        if self._sessions.remove(session):
             with session.lock:
-                self._take_report(session, request, self._clock(), self.link.network)
+                self._take_report(session, request, self.clock(), self.link.network)
+                self.journal.ended(session, ending)
         return pb.CloseSessionResponse()
 
     def push_link_samples(self, request: pb.PushLinkSamplesRequest) -> pb.PushLinkSamplesResponse:
-        self.link.add(requests.read_link_samples(request, self._clock()))
+        self.link.add(requests.read_link_samples(request, self.clock()))
         return pb.PushLinkSamplesResponse()
 
     def get_status(self, _: pb.GetStatusRequest) -> pb.GetStatusResponse:
-        now_s = self._clock()
-        with self._lock:
-            self._expire_sessions(now_s)
+        now_s = self.clock()
+        self._sessions.expire(now_s)
         return pb.GetStatusResponse(
             version=version("linkwise"),
             uptime_s=now_s - self._started_s,
             open_sessions=len(self._sessions),
-            decisions=self._decisions,
-            fallbacks=self._fallbacks,
+            decisions=sum(self.journal.latency_counts),
+            fallbacks=self.journal.fallbacks,
             model_id=self._offline.model_id,
             networks=network_statuses(self._tuning, self.link.network),
             tuner=tuner_status(self._tuning),
             link=self.link.fresh_values(now_s),
             store_dropped_rows=self._store.dropped_rows,
             sources=[pb.SourceStatus(name=r.name, problem=r.problem or "") for r in self.readers],
+            web_url=self.web_url,
+            trial=self._trial.name,
         )
 
     def control_tuning(self, request: pb.ControlTuningRequest) -> pb.ControlTuningResponse:
@@ -137,15 +132,19 @@ class Controller:
             raise InputError("action: give ACTION_PAUSE, ACTION_RESUME or ACTION_RESET")
         return pb.ControlTuningResponse()
 
-    def _find(self, session_id: str) -> Session:
-        if session := self._sessions.get(session_id):
-            return session
-        raise UnknownSessionError(f"session_id: {session_id[:40]!r} is not open; call OpenSession")
+    def close(self) -> None:
+        for session in self._sessions.remove_all():
+            self.journal.ended(session, "daemon stopped")
 
-    def _expire_sessions(self, now_s: float) -> None:
-        crowded = len(self._sessions) >= MAX_SESSIONS
-        oldest_s = now_s - (_CROWDED_TIMEOUT_S if crowded else SESSION_TIMEOUT_S)
-        self._sessions = {key: s for key, s in self._sessions.items() if s.last_used_s >= oldest_s}
+    def _with_state(self, decision: Decision, session: Session) -> Decision:
+        features = build_features(session.state, self._offline.shape.history_length)
+        return replace(decision, features=features)
+
+    def _shadow_decision(self, session: Session) -> Decision | None:
+        if self._trial.shadow is None:
+            return None
+        decision = decide(session.state, self._trial.shadow, None, lambda *_: None)
+        return None if decision.fell_back else decision
 
     def _link_data(self, link_fields: list[str], now_s: float) -> "pb.LinkData.ValueType":
         if link_fields:
@@ -160,66 +159,13 @@ class Controller:
         now_s: float,
         network: str,
     ) -> Outcome | None:
-        outcome = session.take_report(request, now_s, self.link)
+        link = self.link if session.arm.link_data else _NO_LINK_DATA
+        outcome = session.take_report(request, now_s, link)
         if outcome is None:
             return None
-        download = request.last_download
         place: tuple[int | None, float | None, float | None] = None, None, None
         if not outcome.ignored and not session.description.live:
             place = self._tuning.count_download(network, outcome.start_s, outcome.end_s)
         samples = self.link.during(outcome.start_s, outcome.end_s)
-        self._store.add(
-            OutcomeRow(
-                session.session_id,
-                session.decisions,
-                time.time(),
-                outcome.rung,
-                session.description.bitrates_kbps[outcome.rung],
-                download.size_bytes,
-                download.download_s,
-                download.first_byte_s if download.HasField("first_byte_s") else None,
-                outcome.stall_s,
-                outcome.qoe,
-                outcome.ignored,
-                network,
-                *place,
-                session.sizes_known,
-                json.dumps(samples, separators=(",", ":")),
-            )
-        )
+        self.journal.downloaded(session, request.last_download, outcome, network, place, samples)
         return outcome
-
-    def _log_decision(
-        self,
-        session: Session,
-        decision: Decision,
-        reply: pb.DecideResponse,
-        network: str,
-        latency_s: float,
-    ) -> None:
-        self._store.add(
-            DecisionRow(
-                session.session_id,
-                session.decisions,
-                time.time(),
-                network,
-                reply.stage,
-                POLICY_NAMES[decision.policy],
-                decision.model_id,
-                decision.rung,
-                reply.bitrate_kbps,
-                float(session.state.buffer_s[0]),
-                ",".join(reply.link_fields),
-                pack_features(decision.features) if decision.features else None,
-                None if decision.scores is None else decision.scores.astype("<f4").tobytes(),
-                latency_s,
-            )
-        )
-
-    def _report_failure(self, kind: "pb.PolicyKind.ValueType", error: Exception) -> None:
-        self._fallbacks += 1
-        cause = f"the {POLICY_NAMES[kind]} policy failed: {error}"
-        if cause != self._last_failure:
-            _log.warning("%s; the next policy down serves", cause)
-        self._last_failure = cause
-        self._store.add(EventRow(time.time(), "fallback", self.link.network, None, cause))

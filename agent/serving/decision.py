@@ -1,9 +1,10 @@
-"""The choice of a rung, down the ladder of fallbacks: tuned, offline, then a rule."""
+"""The choice of a rung, down the ladder of fallbacks: tuned, the arm's policy, then a rule."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from agent.serving.generated import linkwise_pb2 as pb
+from agent.trial.arms import Arm
 from offline_models.playback.features import Features, Inputs, reference_rate_mbps
 from offline_models.playback.state import PlayerState
 from offline_models.policies.onnx_policy import OnnxPolicy
@@ -15,48 +16,60 @@ POLICY_NAMES = {
     pb.POLICY_KIND_TUNED: "tuned",
     pb.POLICY_KIND_OFFLINE: "offline",
     pb.POLICY_KIND_RULE: "rule",
+    pb.POLICY_KIND_PLAYER: "player",
 }
 _LAST_RESORT = RateBased()
 
 
 @dataclass(frozen=True)
 class Decision:
-    rung: int
+    rung: int | None  # None: the player chooses
     policy: "pb.PolicyKind.ValueType"
     model_id: str | None = None
+    fell_back: bool = False
+    model: OnnxPolicy | None = None
     features: Features | None = None
     scores: Inputs | None = None
 
 
 def decide(
     state: PlayerState,
+    arm: Arm,
     tuned: OnnxPolicy | None,
-    offline: OnnxPolicy,
-    report_failure: Callable[["pb.PolicyKind.ValueType", Exception], None],
+    report_failure: Callable[[str, Exception], None],
 ) -> Decision:
+    if arm.policy is None:
+        return Decision(None, pb.POLICY_KIND_PLAYER)
     if not state.downloads:
         return Decision(int(at_most(state.last_rung, state.allowed)[0]), pb.POLICY_KIND_STARTUP)
-    for kind, model in ((pb.POLICY_KIND_TUNED, tuned), (pb.POLICY_KIND_OFFLINE, offline)):
-        if model is None:
-            continue
+    fell_back = False
+    for policy in filter(None, (tuned, arm.policy)):
+        kind = pb.POLICY_KIND_TUNED if policy is tuned else pb.POLICY_KIND_OFFLINE
         try:
-            features = model.features(state)
-            scores = model.scores(features)
-            rung = int(best_allowed(scores, state.allowed)[0])
-            return Decision(rung, kind, model.model_id, features, scores)
-        except Exception as error:  # whatever a model does, the player gets an answer
-            report_failure(kind, error)
-    return Decision(int(_LAST_RESORT.choose(state)[0]), pb.POLICY_KIND_RULE)
+            if not isinstance(policy, OnnxPolicy):
+                kind = pb.POLICY_KIND_RULE
+                return Decision(int(policy.choose(state)[0]), kind, arm.policy_name)
+            features = policy.features(state)
+            scores = policy.scores(features)
+            rung = int(best_allowed(scores, features.allowed)[0])
+            return Decision(rung, kind, policy.model_id, fell_back, policy, features, scores)
+        except Exception as error:  # whatever a policy does, the player gets an answer
+            report_failure(POLICY_NAMES[kind], error)
+            fell_back = True
+    return Decision(int(_LAST_RESORT.choose(state)[0]), pb.POLICY_KIND_RULE, "rate", fell_back)
 
 
 def explain(
     decision: Decision, state: PlayerState, link_data: "pb.LinkData.ValueType", ignored: str | None
 ) -> str:
-    if decision.policy == pb.POLICY_KIND_STARTUP:
+    if decision.policy == pb.POLICY_KIND_PLAYER:
+        reason = "this trial arm leaves the choice to the player"
+    elif decision.policy == pb.POLICY_KIND_STARTUP:
         reason = "start-up choice: nothing measured yet"
     else:
+        name = POLICY_NAMES[decision.policy] if decision.model else decision.model_id
         reason = (
-            f"{POLICY_NAMES[decision.policy]} policy: {reference_rate_mbps(state)[0]:.3g} Mbit/s "
+            f"{name} policy: {reference_rate_mbps(state)[0]:.3g} Mbit/s "
             f"measured, {state.buffer_s[0]:.1f} s buffered"
         )
         if link_data != pb.LINK_DATA_USED:

@@ -13,14 +13,15 @@ import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from agent.serving.controller import Controller, TooManySessionsError, UnknownSessionError
+from agent.serving.controller import Controller
 from agent.serving.generated import linkwise_pb2 as pb
 from agent.serving.generated.linkwise_pb2_grpc import add_LinkwiseServicer_to_server
+from agent.serving.requests import MAX_MESSAGE_BYTES
+from agent.serving.session_table import TooManySessionsError, UnknownSessionError
 from agent.state_dir import MAX_SOCKET_PATH_BYTES
 from modem_bridge.errors import InputError
 
 SERVICE_NAME = pb.DESCRIPTOR.services_by_name["Linkwise"].full_name
-MAX_MESSAGE_BYTES = 256 * 1024
 _WORKER_THREADS = 8
 _STOP_GRACE_S = 1.0
 _STATUS_CODES = {

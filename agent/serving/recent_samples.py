@@ -113,10 +113,12 @@ class RecentSamples:
                     means[0, index, column] = sum(sample[2] for sample in samples) / len(samples)
         return means
 
-    def during(self, from_s: float, to_s: float) -> dict[str, list[tuple[float, float]]]:
+    def during(
+        self, from_s: float, to_s: float, fields: Iterable[str] = LINK_FIELDS
+    ) -> dict[str, list[tuple[float, float]]]:
         """Per field, (seconds after `from_s` at which it ended, value) of the samples inside."""
         logged = {}
-        for name in LINK_FIELDS:
+        for name in fields:
             if samples := self._inside(name, from_s, to_s):
                 thinned = samples[:: math.ceil(len(samples) / _MAX_LOGGED_PER_FIELD)]
                 logged[name] = [(round(end_s - from_s, 3), round(v, 3)) for _, end_s, v in thinned]

@@ -5,6 +5,7 @@ from typing import cast, get_args
 
 from agent.serving.generated import linkwise_pb2 as pb
 from agent.serving.recent_samples import KEEP_S
+from agent.settings import MAX_NAME_LENGTH
 from agent.stream_description import StreamDescription
 from modem_bridge.errors import InputError
 from modem_bridge.sample import FIELD_RANGES, LinkSample, Network
@@ -12,6 +13,7 @@ from offline_models.playback.ladder import Ladder, check_range
 from offline_models.playback.qoe import Qoe, QoePreset
 from offline_models.playback.stream import LOOKAHEAD_SEGMENTS, MAX_SEGMENTS
 
+MAX_MESSAGE_BYTES = 256 * 1024
 MAX_RUNG_ID_LENGTH = 128
 MAX_SEGMENT_BYTES = 10**11
 MAX_TIME_S = 86_400.0
@@ -28,6 +30,8 @@ def read_stream(request: pb.OpenSessionRequest) -> tuple[StreamDescription, list
                 f"ladder: id {rung_id[:40]!r} is empty, too long or repeated; give each rung its "
                 f"own id of 1 to {MAX_RUNG_ID_LENGTH} characters"
             )
+    if len(request.player) > MAX_NAME_LENGTH or not request.player.isprintable():
+        raise InputError(f"player: give at most {MAX_NAME_LENGTH} printable characters")
     if request.HasField("segments"):
         check_range("segments", request.segments, 1, MAX_SEGMENTS)
     weights = request.qoe
@@ -50,6 +54,9 @@ def check_report(
     request: pb.DecideRequest | pb.CloseSessionRequest, rung_ids: Collection[str]
 ) -> None:
     check_range("stall_s", request.stall_s, 0, MAX_TIME_S)
+    if request.HasField("viewing"):
+        check_range("viewing.startup_s", request.viewing.startup_s, 0, MAX_TIME_S)
+        check_range("viewing.watched_s", request.viewing.watched_s, 0, 366 * MAX_TIME_S)
     if not request.HasField("last_download"):
         return
     download = request.last_download
@@ -70,6 +77,13 @@ def check_decide(request: pb.DecideRequest, rung_ids: Collection[str]) -> None:
         for rung_id, size_bytes in segment.size_bytes.items():
             _check_rung_id("upcoming.size_bytes", rung_id, rung_ids)
             check_range("upcoming.size_bytes", size_bytes, 1, MAX_SEGMENT_BYTES)
+
+
+def read_ending(request: pb.CloseSessionRequest) -> str:
+    """An ending that only a newer contract knows counts as a plain close."""
+    if not request.ending or request.ending not in pb.Ending.values():
+        return "closed"
+    return pb.Ending.Name(request.ending).removeprefix("ENDING_").lower()
 
 
 def _check_rung_id(field: str, rung_id: str, rung_ids: Collection[str]) -> None:

@@ -10,6 +10,7 @@ from agent.serving import cleaning
 from agent.serving.generated import linkwise_pb2 as pb
 from agent.serving.recent_samples import RecentSamples
 from agent.stream_description import StreamDescription
+from agent.trial.arms import Arm
 from offline_models.playback.link_summary import summarise_link
 from offline_models.playback.qoe import segment_qoe
 from offline_models.playback.state import Downloads, PlayerState
@@ -32,10 +33,16 @@ class Session:
     """Not thread-safe: hold `lock`."""
 
     def __init__(
-        self, session_id: str, description: StreamDescription, rung_ids: list[str], now_s: float
+        self,
+        session_id: str,
+        description: StreamDescription,
+        rung_ids: list[str],
+        arm: Arm,
+        now_s: float,
     ) -> None:
         self.session_id = session_id
-        self.description = description
+        self.description, self.arm = description, arm
+        self.viewing, self.stall_s = pb.Viewing(), 0.0
         self.rung_ids = rung_ids
         self.rung_of = {rung_id: rung for rung, rung_id in enumerate(rung_ids)}
         self.stream = description.to_stream()
@@ -66,6 +73,8 @@ class Session:
             repeated, excess_s = False, 0.0
         if not repeated:
             self._unreported_stall_s += request.stall_s
+            self.stall_s += request.stall_s
+        self.viewing.MergeFrom(request.viewing)
         outcome = None
         if has_download:
             outcome = self._take_download(request.last_download, repeated, now_s, link)

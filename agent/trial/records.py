@@ -5,14 +5,24 @@ from typing import NamedTuple
 SCHEMA_VERSION = 1
 
 SCHEMA = """
+CREATE TABLE device (device_id TEXT NOT NULL);
+CREATE TABLE models (
+    model_id TEXT PRIMARY KEY, time_s REAL NOT NULL, shape TEXT NOT NULL, graph BLOB NOT NULL
+);
 CREATE TABLE sessions (
-    session_id TEXT PRIMARY KEY, time_s REAL NOT NULL, stream TEXT NOT NULL
+    session_id TEXT PRIMARY KEY, time_s REAL NOT NULL, stream TEXT NOT NULL,
+    playback_id TEXT NOT NULL, trial TEXT NOT NULL, arm TEXT NOT NULL, player TEXT NOT NULL
+);
+CREATE TABLE endings (
+    session_id TEXT PRIMARY KEY, time_s REAL NOT NULL, ending TEXT NOT NULL, startup_s REAL,
+    watched_s REAL, stall_s REAL NOT NULL, missed_decisions INTEGER NOT NULL
 );
 CREATE TABLE decisions (
     session_id TEXT NOT NULL, number INTEGER NOT NULL, time_s REAL NOT NULL,
     network TEXT NOT NULL, stage INTEGER NOT NULL, policy TEXT NOT NULL, model_id TEXT,
-    rung INTEGER NOT NULL, bitrate_kbps REAL NOT NULL, buffer_s REAL NOT NULL,
-    link_fields TEXT NOT NULL, features BLOB, scores BLOB, latency_s REAL NOT NULL
+    rung INTEGER, bitrate_kbps REAL, buffer_s REAL NOT NULL,
+    link_fields TEXT NOT NULL, features BLOB, scores BLOB, latency_s REAL NOT NULL,
+    fell_back INTEGER NOT NULL, shadow_policy TEXT, shadow_rung INTEGER
 );
 CREATE INDEX decisions_by_session ON decisions (session_id, number);
 CREATE TABLE outcomes (
@@ -22,6 +32,7 @@ CREATE TABLE outcomes (
     ignored TEXT, network TEXT NOT NULL, stage INTEGER, history_s REAL, pause_s REAL,
     sizes_known INTEGER NOT NULL, link_samples TEXT NOT NULL
 );
+CREATE INDEX outcomes_by_session ON outcomes (session_id, number);
 CREATE INDEX outcomes_by_history ON outcomes (network, history_s) WHERE history_s IS NOT NULL;
 CREATE TABLE events (
     time_s REAL NOT NULL, kind TEXT NOT NULL, network TEXT, stage INTEGER, detail TEXT NOT NULL
@@ -29,10 +40,31 @@ CREATE TABLE events (
 """
 
 
+class ModelRow(NamedTuple):
+    model_id: str
+    time_s: float  # about when it last served
+    shape: str  # a NetworkShape as JSON
+    graph: bytes
+
+
 class SessionRow(NamedTuple):
     session_id: str
     time_s: float
     stream: str  # a StreamDescription as JSON
+    playback_id: str
+    trial: str
+    arm: str
+    player: str
+
+
+class EndingRow(NamedTuple):
+    session_id: str
+    time_s: float
+    ending: str
+    startup_s: float | None
+    watched_s: float | None
+    stall_s: float
+    missed_decisions: int
 
 
 class DecisionRow(NamedTuple):
@@ -42,14 +74,17 @@ class DecisionRow(NamedTuple):
     network: str
     stage: int
     policy: str
-    model_id: str | None
-    rung: int
-    bitrate_kbps: float
+    model_id: str | None  # or the rule's name
+    rung: int | None  # None if the player chose
+    bitrate_kbps: float | None
     buffer_s: float
     link_fields: str
     features: bytes | None
     scores: bytes | None
     latency_s: float
+    fell_back: bool = False
+    shadow_policy: str | None = None
+    shadow_rung: int | None = None
 
 
 class OutcomeRow(NamedTuple):
@@ -81,9 +116,11 @@ class EventRow(NamedTuple):
     detail: str
 
 
-Row = SessionRow | DecisionRow | OutcomeRow | EventRow
+Row = ModelRow | SessionRow | EndingRow | DecisionRow | OutcomeRow | EventRow
 TABLES: dict[type[Row], str] = {
+    ModelRow: "models",
     SessionRow: "sessions",
+    EndingRow: "endings",
     DecisionRow: "decisions",
     OutcomeRow: "outcomes",
     EventRow: "events",

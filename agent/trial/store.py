@@ -1,6 +1,7 @@
 """The SQLite store, written on its own thread so that no player waits on the disk."""
 
 import logging
+import secrets
 import sqlite3
 import threading
 import time
@@ -9,13 +10,14 @@ from contextlib import closing
 from pathlib import Path
 
 from agent.settings import StoreSettings
-from agent.trial.records import SCHEMA, SCHEMA_VERSION, TABLES, Row
+from agent.trial.records import SCHEMA, SCHEMA_VERSION, TABLES, ModelRow, Row, SessionRow
 from modem_bridge.errors import InputError
 
 _log = logging.getLogger(__name__)
+MODEL_REFRESH_S = 600.0  # how often a serving model's row is written again
 _WRITE_INTERVAL_S = 0.25
 _PRUNE_INTERVAL_S = 60.0
-_MAX_WAITING_ROWS = 50_000
+_MAX_WAITING_ROWS, _MAX_KEPT_ROWS = 50_000, 200
 _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
@@ -29,6 +31,7 @@ class Store:
     def __init__(self, path: Path, settings: StoreSettings) -> None:
         self.path = path
         self.dropped_rows = 0
+        self.device_id = f"d-{secrets.token_hex(8)}"  # the store's own, once it has been read
         self._settings = settings
         self._waiting: deque[Row] = deque()
         self._lock = threading.Lock()
@@ -58,14 +61,18 @@ class Store:
                 with self._connect() as connection:
                     for kind, table in TABLES.items():
                         connection.executemany(
-                            f"INSERT INTO {table} VALUES ({', '.join('?' * len(kind._fields))})",
+                            f"REPLACE INTO {table} VALUES ({', '.join('?' * len(kind._fields))})",
                             (row for row in rows if type(row) is kind),
                         )
                 rows = []
                 self._prune(connection)
                 self._failing = False
             except (sqlite3.Error, InputError) as error:
-                self.dropped_rows += len(rows)
+                # Later decisions would mean nothing without their session and their model.
+                kept = [row for row in rows if isinstance(row, SessionRow | ModelRow)]
+                kept = kept[-_MAX_KEPT_ROWS:]
+                self._waiting.extendleft(reversed(kept))
+                self.dropped_rows += len(rows) - len(kept)
                 self._recover(error)
 
     def history_ends(self) -> dict[str, tuple[int, float]]:
@@ -115,8 +122,11 @@ class Store:
         connection.execute("PRAGMA synchronous = NORMAL")
         if version == 0:
             connection.executescript(
-                f"BEGIN; {SCHEMA} PRAGMA user_version = {SCHEMA_VERSION}; COMMIT;"
+                f"BEGIN; {SCHEMA} INSERT INTO device VALUES ('{self.device_id}'); "
+                f"PRAGMA user_version = {SCHEMA_VERSION}; COMMIT;"
             )
+        row = connection.execute("SELECT device_id FROM device").fetchone()
+        self.device_id = row[0] if row else self.device_id
 
     def _prune(self, connection: sqlite3.Connection) -> None:
         """Freed pages are reused, so the file stops growing at about the size limit."""
@@ -149,6 +159,12 @@ class Store:
                 "(SELECT 1 FROM decisions WHERE decisions.session_id = sessions.session_id)",
                 (cutoff_s,),
             )
+            connection.execute(
+                "DELETE FROM endings WHERE time_s < ? AND NOT EXISTS "
+                "(SELECT 1 FROM sessions WHERE sessions.session_id = endings.session_id)",
+                (cutoff_s,),
+            )
+            connection.execute("DELETE FROM models WHERE time_s < ?", (cutoff_s - MODEL_REFRESH_S,))
 
     def _recover(self, error: Exception) -> None:
         if not self._failing:

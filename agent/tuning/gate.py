@@ -6,12 +6,12 @@ is the unit of evidence, since replaying one minute many times does not make it 
 
 import math
 from collections.abc import Sequence
-from statistics import NormalDist
 
 import numpy as np
 
 from agent.tuning.history import History
 from modem_bridge.traces.trace import Floats
+from offline_models.evaluation import student_quantile
 from offline_models.policies.policy import Policy
 
 MIN_BLOCKS = 3
@@ -43,20 +43,9 @@ def replay_blocks(history: History, blocks: Sequence[int], policies: Sequence[Po
     return np.array(qoe)
 
 
-def _student_quantile(tail: float, freedom: int) -> float:
-    """Student's t by its Cornish-Fisher series (Abramowitz and Stegun, 26.7.5)."""
-    z = NormalDist().inv_cdf(1 - tail)
-    terms = (
-        (z**3 + z) / 4,
-        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
-        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
-    )
-    return z + sum(term / freedom**power for power, term in enumerate(terms, start=1))
-
-
 def lower_bound(gains: Floats, tail: float) -> float:
     error = gains.std(ddof=1) / math.sqrt(len(gains))
-    return float(gains.mean() - _student_quantile(tail, len(gains) - 1) * error)
+    return float(gains.mean() - student_quantile(tail, len(gains) - 1) * error)
 
 
 def passes(candidate: Floats, offline: Floats, serving: Floats, looks: int) -> bool:

@@ -248,7 +248,9 @@ class Tuning:
 
     def _record(self, kind: str, network: str | None, detail: str) -> None:
         stage = self.stage(network) if network else None
-        _log.info("%s%s: %s", kind, f" on {network} at stage {stage}" if network else "", detail)
+        place = f" on {network} at stage {stage}" if network else ""
+        fields = {"event": kind, "network": network, "stage": stage}
+        _log.info("%s%s: %s", kind, place, detail, extra={"fields": fields})
         self._store.add(EventRow(time.time(), kind, network, stage, detail))
 
     def _save(self) -> bool:

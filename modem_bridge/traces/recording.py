@@ -1,19 +1,46 @@
 """Our own recordings: CSV, a row a second, each stamped at its end. See docs/storage.md."""
 
+import math
+from collections.abc import Mapping
+
 import numpy as np
 
 from modem_bridge.errors import InputError
 from modem_bridge.sample import COUNTER_FIELD, FIELD_RANGES
 from modem_bridge.traces.idle import idle_periods
 from modem_bridge.traces.table import Header, Table, column_key
-from modem_bridge.traces.trace import Trace, plausible_link_fields
+from modem_bridge.traces.trace import EARLIEST_UNIX_TIME_S, Trace, plausible_link_fields
 
 FORMAT = "linkwise"
 FORMAT_VERSION = 1
 LINK_COLUMNS = tuple(name for name in FIELD_RANGES if name != COUNTER_FIELD)
 # The version is a column, which a spreadsheet keeps as it would not keep a comment.
 COLUMNS = ("linkwise_format", "time_s", "period_s", "throughput_mbps", "loaded", *LINK_COLUMNS)
+HEADER = ",".join(COLUMNS)
 _VERSION, _TIME, _PERIOD, _RATE, _LOADED = map(column_key, COLUMNS[:5])
+
+
+def format_row(
+    end_s: float, period_s: float, rate_mbps: float | None, loaded: bool, link: Mapping[str, float]
+) -> str:
+    numbers = period_s, rate_mbps, int(loaded), *map(link.get, LINK_COLUMNS)
+    cells = ("" if number is None or math.isnan(number) else f"{number:.6g}" for number in numbers)
+    return f"{FORMAT_VERSION},{end_s:.6f},{','.join(cells)}"
+
+
+def format_trace(trace: Trace) -> str:
+    """Times count from the trace's start."""
+    rows = (
+        format_row(end_s, period_s, rate_mbps, True, dict(zip(trace.link, link, strict=True)))
+        for end_s, period_s, rate_mbps, *link in zip(
+            trace.period_s.cumsum(),
+            trace.period_s,
+            trace.rate_mbps,
+            *trace.link.values(),
+            strict=True,
+        )
+    )
+    return "\n".join([HEADER, *rows, ""])
 
 
 def matches(header: Header) -> bool:
@@ -45,6 +72,6 @@ def read(name: str, text: str, header: Header) -> Trace:
         period_s[used],
         rate_mbps[used],
         plausible_link_fields(link),
-        float(ends_s[0]),
+        float(ends_s[0]) if ends_s[0] >= EARLIEST_UNIX_TIME_S else None,
         dropped=+table.dropped,
     )

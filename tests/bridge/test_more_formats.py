@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from modem_bridge.errors import InputError
-from modem_bridge.recorder import HEADER, summarise
+from modem_bridge.recorder import summarise
 from modem_bridge.sample import LinkSample
 from modem_bridge.traces import read_trace
+from modem_bridge.traces.recording import HEADER
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
 from support import LADDER_KBPS, SMALL, Rig, download, query, save_model
 
 from agent.client import LinkSample, QoeWeights, messages
-from agent.serving import controller
+from agent.serving import session_table
 from agent.serving.generated.linkwise_pb2_grpc import LinkwiseStub
 from agent.trial.feature_blob import unpack_features
 from modem_bridge.errors import InputError
@@ -173,7 +173,7 @@ def test_a_closed_session_is_not_found(rig):
 
 
 def test_sessions_are_limited_and_abandoned_ones_make_room(rig, monkeypatch):
-    monkeypatch.setattr(controller, "MAX_SESSIONS", 2)
+    monkeypatch.setattr(session_table, "MAX_SESSIONS", 2)
     abandoned, active = rig.open(), rig.open()
     assert_refused(rig.open, grpc.StatusCode.RESOURCE_EXHAUSTED, "sessions")
     rig.watch(40, active)

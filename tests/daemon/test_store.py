@@ -30,7 +30,7 @@ def test_a_locked_store_never_fails_a_decision_and_status_counts_the_loss(rig):
     with closing(sqlite3.connect(rig.state_dir / "store.sqlite", isolation_level=None)) as other:
         other.execute("BEGIN EXCLUSIVE")
         assert len(rig.watch(3)) == 3
-        wait_for(lambda: rig.client.status().store_dropped_rows == 7)
+        wait_for(lambda: rig.client.status().store_dropped_rows == 6)
     rig.watch(1)
     wait_for(lambda: query(rig.state_dir, "SELECT count(*) FROM decisions") == [(1,)])
 

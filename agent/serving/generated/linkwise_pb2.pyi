@@ -37,7 +37,9 @@ class _PolicyKindEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_PolicyKind
     """The offline model with a column tuned on this device."""
     POLICY_KIND_OFFLINE: _PolicyKind.ValueType  # 3
     POLICY_KIND_RULE: _PolicyKind.ValueType  # 4
-    """A classical rule, because the models failed."""
+    """A classical rule, because the models failed or a trial arm asks for it."""
+    POLICY_KIND_PLAYER: _PolicyKind.ValueType  # 5
+    """The trial arm leaves the choice to the player, and the reply names no rung."""
 
 class PolicyKind(_PolicyKind, metaclass=_PolicyKindEnumTypeWrapper): ...
 
@@ -48,7 +50,9 @@ POLICY_KIND_TUNED: PolicyKind.ValueType  # 2
 """The offline model with a column tuned on this device."""
 POLICY_KIND_OFFLINE: PolicyKind.ValueType  # 3
 POLICY_KIND_RULE: PolicyKind.ValueType  # 4
-"""A classical rule, because the models failed."""
+"""A classical rule, because the models failed or a trial arm asks for it."""
+POLICY_KIND_PLAYER: PolicyKind.ValueType  # 5
+"""The trial arm leaves the choice to the player, and the reply names no rung."""
 Global___PolicyKind: _TypeAlias = PolicyKind  # noqa: Y015
 
 class _LinkData:
@@ -73,6 +77,31 @@ LINK_DATA_NONE: LinkData.ValueType  # 2
 LINK_DATA_STALE: LinkData.ValueType  # 3
 """A source has gone quiet. The decision rests on throughput alone."""
 Global___LinkData: _TypeAlias = LinkData  # noqa: Y015
+
+class _Ending:
+    ValueType = _typing.NewType("ValueType", _builtins.int)
+    V: _TypeAlias = ValueType  # noqa: Y015
+
+class _EndingEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Ending.ValueType], _builtins.type):
+    DESCRIPTOR: _descriptor.EnumDescriptor
+    ENDING_UNSPECIFIED: _Ending.ValueType  # 0
+    ENDING_FINISHED: _Ending.ValueType  # 1
+    ENDING_LEFT: _Ending.ValueType  # 2
+    """The viewer left before the end."""
+    ENDING_ERROR: _Ending.ValueType  # 3
+    ENDING_REOPENED: _Ending.ValueType  # 4
+    """The playback goes on in a new session."""
+
+class Ending(_Ending, metaclass=_EndingEnumTypeWrapper): ...
+
+ENDING_UNSPECIFIED: Ending.ValueType  # 0
+ENDING_FINISHED: Ending.ValueType  # 1
+ENDING_LEFT: Ending.ValueType  # 2
+"""The viewer left before the end."""
+ENDING_ERROR: Ending.ValueType  # 3
+ENDING_REOPENED: Ending.ValueType  # 4
+"""The playback goes on in a new session."""
+Global___Ending: _TypeAlias = Ending  # noqa: Y015
 
 @_typing.final
 class Rung(_message.Message):
@@ -144,6 +173,8 @@ class OpenSessionRequest(_message.Message):
     SEGMENTS_FIELD_NUMBER: _builtins.int
     QOE_FIELD_NUMBER: _builtins.int
     LIVE_FIELD_NUMBER: _builtins.int
+    PLAYBACK_ID_FIELD_NUMBER: _builtins.int
+    PLAYER_FIELD_NUMBER: _builtins.int
     segment_s: _builtins.float
     buffer_target_s: _builtins.float
     """The level at which the player stops fetching."""
@@ -151,6 +182,12 @@ class OpenSessionRequest(_message.Message):
     """The video's length, if known."""
     live: _builtins.bool
     """A live download may wait for the encoder, so it is never used for tuning."""
+    playback_id: _builtins.str
+    """Any random text. Sessions that share it are one playback and stay in one trial arm, as when a
+    player reopens after a ladder change. Only a keyed hash of it is stored. Empty: a new playback.
+    """
+    player: _builtins.str
+    """The player software, such as "hls.js 1.7", for trial reports. At most 64 characters."""
     @_builtins.property
     def ladder(self) -> _containers.RepeatedCompositeFieldContainer[Global___Rung]:
         """1 to 32 rungs, in any order."""
@@ -166,10 +203,12 @@ class OpenSessionRequest(_message.Message):
         segments: _builtins.int | None = ...,
         qoe: Global___QoeWeights | None = ...,
         live: _builtins.bool = ...,
+        playback_id: _builtins.str = ...,
+        player: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_segments", b"_segments", "qoe", b"qoe", "segments", b"segments"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_segments", b"_segments", "buffer_target_s", b"buffer_target_s", "ladder", b"ladder", "live", b"live", "qoe", b"qoe", "segment_s", b"segment_s", "segments", b"segments"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_segments", b"_segments", "buffer_target_s", b"buffer_target_s", "ladder", b"ladder", "live", b"live", "playback_id", b"playback_id", "player", b"player", "qoe", b"qoe", "segment_s", b"segment_s", "segments", b"segments"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__segments: _TypeAlias = _typing.Literal["segments"]  # noqa: Y015
     _WhichOneofArgType__segments: _TypeAlias = _typing.Literal["_segments", b"_segments"]  # noqa: Y015
@@ -182,15 +221,23 @@ class OpenSessionResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     SESSION_ID_FIELD_NUMBER: _builtins.int
+    ARM_FIELD_NUMBER: _builtins.int
+    OBSERVE_ONLY_FIELD_NUMBER: _builtins.int
     session_id: _builtins.str
+    arm: _builtins.str
+    """This playback's arm, if a trial is running."""
+    observe_only: _builtins.bool
+    """The player's own ABR decides. Keep reporting, but do not wait for replies."""
     def __init__(
         self,
         *,
         session_id: _builtins.str = ...,
+        arm: _builtins.str = ...,
+        observe_only: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["session_id", b"session_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arm", b"arm", "observe_only", b"observe_only", "session_id", b"session_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -241,6 +288,43 @@ class Download(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__first_byte_s) -> _WhichOneofReturnType__first_byte_s | None: ...
 
 Global___Download: _TypeAlias = Download  # noqa: Y015
+
+@_typing.final
+class Viewing(_message.Message):
+    """Totals for this session, for trial reports. What is absent is estimated from the downloads."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    STARTUP_S_FIELD_NUMBER: _builtins.int
+    WATCHED_S_FIELD_NUMBER: _builtins.int
+    MISSED_DECISIONS_FIELD_NUMBER: _builtins.int
+    startup_s: _builtins.float
+    """From the wish to play to the first frame. Give it in a playback's first session only."""
+    watched_s: _builtins.float
+    """Time spent playing."""
+    missed_decisions: _builtins.int
+    """Segments that the player chose itself because no reply came in time."""
+    def __init__(
+        self,
+        *,
+        startup_s: _builtins.float | None = ...,
+        watched_s: _builtins.float | None = ...,
+        missed_decisions: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_startup_s", b"_startup_s", "_watched_s", b"_watched_s", "startup_s", b"startup_s", "watched_s", b"watched_s"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_startup_s", b"_startup_s", "_watched_s", b"_watched_s", "missed_decisions", b"missed_decisions", "startup_s", b"startup_s", "watched_s", b"watched_s"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__startup_s: _TypeAlias = _typing.Literal["startup_s"]  # noqa: Y015
+    _WhichOneofArgType__startup_s: _TypeAlias = _typing.Literal["_startup_s", b"_startup_s"]  # noqa: Y015
+    _WhichOneofReturnType__watched_s: _TypeAlias = _typing.Literal["watched_s"]  # noqa: Y015
+    _WhichOneofArgType__watched_s: _TypeAlias = _typing.Literal["_watched_s", b"_watched_s"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__startup_s) -> _WhichOneofReturnType__startup_s | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__watched_s) -> _WhichOneofReturnType__watched_s | None: ...
+
+Global___Viewing: _TypeAlias = Viewing  # noqa: Y015
 
 @_typing.final
 class SegmentSizes(_message.Message):
@@ -297,6 +381,7 @@ class DecideRequest(_message.Message):
     UPCOMING_FIELD_NUMBER: _builtins.int
     SEGMENT_INDEX_FIELD_NUMBER: _builtins.int
     REQUEST_NUMBER_FIELD_NUMBER: _builtins.int
+    VIEWING_FIELD_NUMBER: _builtins.int
     session_id: _builtins.str
     buffer_s: _builtins.float
     """Seconds of video ahead of the playhead, the last download included."""
@@ -324,6 +409,8 @@ class DecideRequest(_message.Message):
     def upcoming(self) -> _containers.RepeatedCompositeFieldContainer[Global___SegmentSizes]:
         """The segment to fetch and those after it, if known. The first five are used."""
 
+    @_builtins.property
+    def viewing(self) -> Global___Viewing: ...
     def __init__(
         self,
         *,
@@ -336,10 +423,11 @@ class DecideRequest(_message.Message):
         upcoming: _abc.Iterable[Global___SegmentSizes] | None = ...,
         segment_index: _builtins.int | None = ...,
         request_number: _builtins.int = ...,
+        viewing: Global___Viewing | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_segment_index", b"_segment_index", "last_download", b"last_download", "segment_index", b"segment_index"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_segment_index", b"_segment_index", "last_download", b"last_download", "segment_index", b"segment_index", "viewing", b"viewing"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_segment_index", b"_segment_index", "allowed_rung_ids", b"allowed_rung_ids", "buffer_s", b"buffer_s", "last_download", b"last_download", "request_number", b"request_number", "seeked", b"seeked", "segment_index", b"segment_index", "session_id", b"session_id", "stall_s", b"stall_s", "upcoming", b"upcoming"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_segment_index", b"_segment_index", "allowed_rung_ids", b"allowed_rung_ids", "buffer_s", b"buffer_s", "last_download", b"last_download", "request_number", b"request_number", "seeked", b"seeked", "segment_index", b"segment_index", "session_id", b"session_id", "stall_s", b"stall_s", "upcoming", b"upcoming", "viewing", b"viewing"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__segment_index: _TypeAlias = _typing.Literal["segment_index"]  # noqa: Y015
     _WhichOneofArgType__segment_index: _TypeAlias = _typing.Literal["_segment_index", b"_segment_index"]  # noqa: Y015
@@ -399,20 +487,27 @@ class CloseSessionRequest(_message.Message):
     SESSION_ID_FIELD_NUMBER: _builtins.int
     LAST_DOWNLOAD_FIELD_NUMBER: _builtins.int
     STALL_S_FIELD_NUMBER: _builtins.int
+    VIEWING_FIELD_NUMBER: _builtins.int
+    ENDING_FIELD_NUMBER: _builtins.int
     session_id: _builtins.str
     stall_s: _builtins.float
+    ending: Global___Ending.ValueType
     @_builtins.property
     def last_download(self) -> Global___Download: ...
+    @_builtins.property
+    def viewing(self) -> Global___Viewing: ...
     def __init__(
         self,
         *,
         session_id: _builtins.str = ...,
         last_download: Global___Download | None = ...,
         stall_s: _builtins.float = ...,
+        viewing: Global___Viewing | None = ...,
+        ending: Global___Ending.ValueType = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["last_download", b"last_download"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["last_download", b"last_download", "viewing", b"viewing"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["last_download", b"last_download", "session_id", b"session_id", "stall_s", b"stall_s"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ending", b"ending", "last_download", b"last_download", "session_id", b"session_id", "stall_s", b"stall_s", "viewing", b"viewing"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -762,6 +857,8 @@ class GetStatusResponse(_message.Message):
     LINK_FIELD_NUMBER: _builtins.int
     STORE_DROPPED_ROWS_FIELD_NUMBER: _builtins.int
     SOURCES_FIELD_NUMBER: _builtins.int
+    WEB_URL_FIELD_NUMBER: _builtins.int
+    TRIAL_FIELD_NUMBER: _builtins.int
     version: _builtins.str
     uptime_s: _builtins.float
     open_sessions: _builtins.int
@@ -772,6 +869,10 @@ class GetStatusResponse(_message.Message):
     model_id: _builtins.str
     store_dropped_rows: _builtins.int
     """Rows that could not be written to the store."""
+    web_url: _builtins.str
+    """Where the dashboard is, if the web port is on."""
+    trial: _builtins.str
+    """The running trial's name."""
     @_builtins.property
     def networks(self) -> _containers.RepeatedCompositeFieldContainer[Global___NetworkStatus]:
         """The network in use comes first."""
@@ -798,10 +899,12 @@ class GetStatusResponse(_message.Message):
         link: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
         store_dropped_rows: _builtins.int = ...,
         sources: _abc.Iterable[Global___SourceStatus] | None = ...,
+        web_url: _builtins.str = ...,
+        trial: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["tuner", b"tuner"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["decisions", b"decisions", "fallbacks", b"fallbacks", "link", b"link", "model_id", b"model_id", "networks", b"networks", "open_sessions", b"open_sessions", "sources", b"sources", "store_dropped_rows", b"store_dropped_rows", "tuner", b"tuner", "uptime_s", b"uptime_s", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["decisions", b"decisions", "fallbacks", b"fallbacks", "link", b"link", "model_id", b"model_id", "networks", b"networks", "open_sessions", b"open_sessions", "sources", b"sources", "store_dropped_rows", b"store_dropped_rows", "trial", b"trial", "tuner", b"tuner", "uptime_s", b"uptime_s", "version", b"version", "web_url", b"web_url"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -1,0 +1,99 @@
+"""The store as one flat row per decision: what exports hold, and what reports are made from."""
+
+import base64
+import json
+import sqlite3
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from agent.trial.records import SCHEMA_VERSION
+from agent.trial.store import open_for_reading
+from modem_bridge.errors import InputError
+
+EXPORT_VERSION = 1
+FlatRow = dict[str, Any]
+
+# Each column's type, and where it is in the store. docs/storage.md says what they mean.
+COLUMNS: dict[str, tuple[type, str]] = {
+    "format_version": (int, str(EXPORT_VERSION)),
+    "device_id": (str, "(SELECT device_id FROM device)"),
+    "trial": (str, "s.trial"),
+    "arm": (str, "s.arm"),
+    "player": (str, "s.player"),
+    "playback_id": (str, "s.playback_id"),
+    "session_id": (str, "d.session_id"),
+    "number": (int, "d.number"),
+    "time_s": (float, "d.time_s"),
+    "network": (str, "d.network"),
+    "stage": (int, "d.stage"),
+    "policy": (str, "d.policy"),
+    "model_id": (str, "d.model_id"),
+    "fell_back": (int, "d.fell_back"),
+    "latency_s": (float, "d.latency_s"),
+    "buffer_s": (float, "d.buffer_s"),
+    "chosen_rung": (int, "d.rung"),
+    "chosen_kbps": (float, "d.bitrate_kbps"),
+    "shadow_policy": (str, "d.shadow_policy"),
+    "shadow_rung": (int, "d.shadow_rung"),
+    "fetched_rung": (int, "o.rung"),
+    "fetched_kbps": (float, "o.bitrate_kbps"),
+    "size_bytes": (int, "o.size_bytes"),
+    "download_s": (float, "o.download_s"),
+    "first_byte_s": (float, "o.first_byte_s"),
+    "stall_s": (float, "o.stall_s"),
+    "qoe": (float, "o.qoe"),
+    "ignored": (str, "o.ignored"),
+    "segment_s": (float, "json_extract(s.stream, '$.segment_s')"),
+    "session_startup_s": (float, "e.startup_s"),
+    "session_watched_s": (float, "e.watched_s"),
+    "session_stall_s": (float, "e.stall_s"),
+    "session_missed_decisions": (int, "e.missed_decisions"),
+    "session_ending": (str, "e.ending"),
+    "stream": (str, "s.stream"),
+    "link_fields": (str, "d.link_fields"),
+    "link_samples": (str, "o.link_samples"),
+    "probabilities": (str, "d.scores"),
+    "state": (str, "d.features"),
+}
+_JOINED = (
+    "decisions d CROSS JOIN sessions s USING (session_id) "  # CROSS keeps the decisions' order
+    "LEFT JOIN outcomes o ON o.session_id = d.session_id AND o.number = d.number "
+    "LEFT JOIN endings e ON e.session_id = d.session_id"
+)
+
+
+@contextmanager
+def reading_store(path: Path) -> Iterator[sqlite3.Connection]:
+    """It may be read while a daemon writes it."""
+    if not path.is_file():
+        raise InputError(f"{path}: no store is there; give the daemon's --state-dir")
+    try:
+        with open_for_reading(path) as connection:
+            if connection.execute("PRAGMA user_version").fetchone()[0] > SCHEMA_VERSION:
+                raise InputError(f"{path}: written by a newer release; upgrade Linkwise")
+            yield connection
+    except sqlite3.Error as error:
+        raise InputError(f"{path}: the store cannot be read ({error})") from error
+
+
+def store_rows(path: Path, columns: Collection[str] = COLUMNS) -> Iterator[FlatRow]:
+    selected = ", ".join(COLUMNS[name][1] for name in columns)
+    with reading_store(path) as connection:
+        for values in connection.execute(f"SELECT {selected} FROM {_JOINED} ORDER BY d.rowid"):
+            row = dict(zip(columns, values, strict=True))
+            if row.get("probabilities"):
+                row["probabilities"] = _probabilities(row["probabilities"], row["state"])
+            if row.get("state"):
+                row["state"] = base64.b64encode(row["state"]).decode()
+            yield row
+
+
+def _probabilities(scores_blob: bytes, state_blob: bytes) -> str:
+    scores = np.frombuffer(scores_blob, "<f4").astype(float)
+    allowed = np.frombuffer(state_blob, "<f4")[-len(scores) :] > 0
+    odds = np.exp(np.where(allowed, scores - scores[allowed].max(), -np.inf))
+    return json.dumps((odds / odds.sum()).round(6).tolist(), separators=(",", ":"))

@@ -1,0 +1,34 @@
+"""Checking the log: a logged state, fed to the logged model, must give the logged rung."""
+
+from collections import Counter
+from functools import lru_cache
+from pathlib import Path
+
+from agent.trial.feature_blob import unpack_features
+from agent.trial.rows import reading_store
+from offline_models.card import NetworkShape
+from offline_models.policies.onnx_policy import OnnxPolicy
+from offline_models.policies.policy import best_allowed
+
+
+def verify_decisions(store: Path) -> Counter[str]:
+    """Counts the models' decisions that come out the same, differently, or lack their model."""
+    counts = Counter(same=0, different=0, model_missing=0)
+    with reading_store(store) as connection:
+
+        @lru_cache(maxsize=8)
+        def load(model_id: str) -> OnnxPolicy | None:
+            query = "SELECT graph, shape FROM models WHERE model_id = ?"
+            row = connection.execute(query, [model_id]).fetchone()
+            return row and OnnxPolicy(row[0], NetworkShape.model_validate_json(row[1]), model_id)
+
+        for model_id, rung, state, scores in connection.execute(
+            "SELECT model_id, rung, features, scores FROM decisions WHERE scores IS NOT NULL"
+        ):
+            if model := load(model_id):
+                features = unpack_features(state, len(scores) // 4)
+                again = best_allowed(model.scores(features), features.allowed)[0]
+                counts["same" if again == rung else "different"] += 1
+            else:
+                counts["model_missing"] += 1
+    return counts

@@ -1,0 +1,1 @@
+"""The web port: who may use it, the dashboard, the metrics and the player adapters."""

@@ -1,0 +1,29 @@
+export interface Options {
+  /** The daemon's web port. Default: where this module was loaded from. */
+  url?: string;
+  /** The longest that the player is held for a reply. Default: 250. */
+  deadlineMs?: number;
+  /** What counts as good playback. Default: linear. */
+  qoe?: {
+    preset?: "linear" | "log" | "hd" | "vr";
+    stallWeight?: number;
+    switchWeight?: number;
+  };
+  /** Called after each video segment. */
+  onDecision?: (decision: Decision) => void;
+}
+
+export interface Decision {
+  /** The rung for the next segment, or null if the player's own ABR chooses it. */
+  rungId: string | null;
+  bitrateKbps: number | null;
+  reason: string;
+}
+
+export interface Attachment {
+  /** Ends the session and leaves the player to its own ABR. */
+  detach(): void;
+}
+
+/** Call it with a dash.js MediaPlayer, an Hls or a shaka.Player, before a source is loaded. */
+export function attach(player: object, options?: Options): Attachment;

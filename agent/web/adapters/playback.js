@@ -1,0 +1,75 @@
+/**
+ * @import { Stream } from "./client.js"
+ * @import { ViewingMeter } from "./viewing.js"
+ *
+ * @typedef {object} Session
+ * @property {string} id
+ * @property {Stream} stream
+ * @property {boolean} observeOnly
+ * @property {boolean} isFirst Of its playback.
+ * @property {number} watchedBeforeS
+ */
+
+/** One source being watched. It outlives its sessions, and keeps its trial arm. */
+export class Playback {
+  id = crypto.getRandomValues(new Uint32Array(4)).join("-");
+  /** @type {Session | null} */
+  session = null;
+  /** @type {Promise<unknown>} */
+  opening = Promise.resolve();
+  seeked = false;
+  hasWarned = false;
+  missedDecisions = 0;
+  #toldStallS = 0;
+  #toldWatchedS = 0;
+  #toldMissedDecisions = 0;
+  #sessions = 0;
+
+  /**
+   * @param {HTMLMediaElement} video
+   * @param {ViewingMeter} meter
+   */
+  constructor(video, meter) {
+    this.video = video;
+    this.meter = meter;
+  }
+
+  /**
+   * What happened since the previous session last heard from us belongs to the new one.
+   * @param {string} id
+   * @param {Stream} stream
+   * @param {boolean} observeOnly
+   */
+  adopt(id, stream, observeOnly) {
+    this.missedDecisions = observeOnly ? 0 : this.missedDecisions - this.#toldMissedDecisions;
+    this.#toldMissedDecisions = 0;
+    const isFirst = (this.#sessions += 1) === 1;
+    this.session = { id, stream, observeOnly, isFirst, watchedBeforeS: this.#toldWatchedS };
+    return this.session;
+  }
+
+  /**
+   * The daemon has received this.
+   * @param {Session} session
+   * @param {ReturnType<Playback["unreported"]>} report
+   */
+  told(session, report) {
+    this.#toldStallS += report.stallS;
+    this.#toldWatchedS = session.watchedBeforeS + report.viewing.watchedS;
+    this.#toldMissedDecisions = report.viewing.missedDecisions;
+  }
+
+  /** @param {Session} session */
+  unreported(session) {
+    const { watchedS, stallS } = this.meter.read();
+    return {
+      sessionId: session.id,
+      stallS: Math.max(stallS - this.#toldStallS, 0),
+      viewing: {
+        startupS: session.isFirst ? this.meter.startupS : undefined,
+        watchedS: watchedS - session.watchedBeforeS,
+        missedDecisions: this.missedDecisions,
+      },
+    };
+  }
+}

@@ -1,0 +1,154 @@
+import { Advisor } from "./client.js";
+
+// Values of Shaka's enums, which a bundled Shaka does not put where we could read them.
+const SEGMENT_REQUEST = 1;
+const MEDIA_SEGMENT = 1;
+
+/** @type {typeof import("./attach.d.ts").attach} */
+export function attach(/** @type {any} */ player, options = {}) {
+  const advisor = new Advisor(`Shaka ${player.constructor.version}`, options);
+  const makeStockManager = player.getConfiguration().abrFactory;
+  /** @type {any} Shaka's own manager, which measures, falls back and meets emergencies. */
+  let stock;
+  /** @type {(variant: any) => void} */
+  let switchTo;
+  /** @type {any[]} */
+  let variants = [];
+  let [isEnabled, isSteering, segmentS] = [false, false, 0];
+
+  function makeManager() {
+    const manager = (stock = makeStockManager());
+    /** @type {(name: string, before: (...given: any[]) => any[] | void) => void} */
+    const tap = (name, before) => {
+      const original = manager[name].bind(manager);
+      manager[name] = (/** @type {any[]} */ ...given) => original(...(before(...given) ?? given));
+    };
+    tap("setVariants", (given) => void (variants = given));
+    tap("enable", () => void (isEnabled = true));
+    tap("disable", () => void (isEnabled = false));
+    tap("init", (callback, ...rest) => {
+      switchTo = callback;
+      const filtered = (/** @type {any} */ variant, /** @type {any[]} */ ...more) => {
+        if (isSteering && !isEmergency(variant)) return;
+        isSteering = false;
+        callback(variant, ...more);
+      };
+      return [filtered, ...rest];
+    });
+    return manager;
+  }
+
+  /** Whether the chosen rung breaks a cap, or would by Shaka's estimate arrive after a stall. */
+  function isEmergency(/** @type {any} */ suggested) {
+    const chosen = variants.find(({ video }) => String(video?.id) === advisor.choice);
+    if (!chosen) return false;
+    if (!allowedVariants().includes(chosen)) return true;
+    const video = player.getMediaElement();
+    const bufferS = (player.getBufferedInfo().video.at(-1)?.end ?? 0) - video.currentTime;
+    const downloadS = (segmentS * chosen.bandwidth) / stock.getBandwidthEstimate();
+    return suggested.bandwidth < chosen.bandwidth && downloadS > Math.max(bufferS, segmentS);
+  }
+
+  /** Caps under `abr` are the manager's to enforce. If none fits, the smallest is used. */
+  function allowedVariants() {
+    const abr = player.getConfiguration().abr;
+    const ratio = abr.ignoreDevicePixelRatio ? 1 : devicePixelRatio;
+    const shownHeight = Math.min(
+      abr.restrictToElementSize ? player.getMediaElement().clientHeight * ratio : Infinity,
+      abr.restrictToScreenSize ? screen.height * ratio : Infinity,
+    );
+    const heights = variants.map(({ video }) => video?.height ?? 0);
+    const coveringHeight = Math.min(...heights.filter((height) => height >= shownHeight));
+    const fitting = variants.filter(({ bandwidth, video }) => {
+      const { width, height, frameRate } = video ?? {};
+      const sizes = {
+        Bandwidth: bandwidth,
+        Width: width,
+        Height: height,
+        Pixels: width * height,
+        FrameRate: frameRate,
+      };
+      const breaksCap = Object.entries(sizes).some(
+        ([name, size]) =>
+          size < abr.restrictions[`min${name}`] || size > abr.restrictions[`max${name}`],
+      );
+      return !breaksCap && !(height > coveringHeight);
+    });
+    return fitting.length
+      ? fitting
+      : variants.toSorted((a, b) => a.bandwidth - b.bandwidth).slice(0, 1);
+  }
+
+  async function holdResponse(
+    /** @type {number} */ type,
+    /** @type {any} */ response,
+    /** @type {any} */ context,
+  ) {
+    const { stream, segment } = context ?? {};
+    if (type !== SEGMENT_REQUEST || context?.type !== MEDIA_SEGMENT || stream?.type !== "video")
+      return;
+    const withVideo = variants.filter(({ video }) => video);
+    const rungs = new Map(
+      withVideo.map(({ video, bandwidth }) => [
+        String(video.id),
+        (video.bandwidth ?? bandwidth) / 1000,
+      ]),
+    );
+    if (!rungs.has(String(stream.id)) || !segment) return;
+    segmentS = segment.getEndTime() - segment.getStartTime();
+    const firstByteMs = response.originalRequest?.timeToFirstByte;
+    await advisor.report(
+      {
+        ladder: [...rungs].map(([id, bitrateKbps]) => ({ id, bitrateKbps })),
+        allowedIds: player.getConfiguration().abr.enabled
+          ? [...new Set(allowedVariants().map(({ video }) => String(video.id)))]
+          : [String(stream.id)],
+        segmentS,
+        bufferTargetS: Math.min(player.getConfiguration().streaming.bufferingGoal, 3600),
+        live: player.isLive(),
+      },
+      {
+        rungId: String(stream.id),
+        url: response.uri,
+        sizeBytes: response.data.byteLength,
+        downloadS: response.timeMs / 1000,
+        firstByteS: firstByteMs == null ? undefined : firstByteMs / 1000,
+        endS: segment.getEndTime(),
+      },
+    );
+  }
+
+  /** Not in the response filter: a switch there would discard the segment that just arrived. */
+  function steer(/** @type {any} */ { contentType }) {
+    if (contentType !== "video" || !isEnabled) return;
+    const audioId = player.getVariantTracks().find((/** @type {any} */ t) => t.active)?.audioId;
+    const matching = allowedVariants().filter(({ video }) => String(video?.id) === advisor.choice);
+    const chosen = matching.find(({ audio }) => audio?.id === audioId) ?? matching[0];
+    const wasSteering = isSteering;
+    isSteering = Boolean(chosen);
+    if (chosen) switchTo(chosen);
+    else if (wasSteering) switchTo(stock.chooseVariant());
+  }
+
+  const listeners = {
+    loading: () => advisor.begin(player.getMediaElement()),
+    unloading() {
+      advisor.end();
+      isSteering = false;
+    },
+    segmentappended: steer,
+  };
+  player.configure({ abrFactory: makeManager });
+  player.getNetworkingEngine().registerResponseFilter(holdResponse);
+  for (const [name, listener] of Object.entries(listeners)) player.addEventListener(name, listener);
+  return {
+    detach() {
+      advisor.detach();
+      isSteering = false;
+      player.getNetworkingEngine()?.unregisterResponseFilter(holdResponse);
+      for (const [name, listener] of Object.entries(listeners)) {
+        player.removeEventListener(name, listener);
+      }
+    },
+  };
+}

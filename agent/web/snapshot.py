@@ -1,0 +1,52 @@
+"""What the dashboard shows. Private to it: the keys may change."""
+
+import sqlite3
+import time
+from pathlib import Path
+
+from google.protobuf.json_format import MessageToDict
+
+from agent.serving.controller import Controller
+from agent.serving.generated import linkwise_pb2 as pb
+from agent.trial.store import open_for_reading
+from modem_bridge.sample import FIELD_RANGES
+
+WINDOW_S = 180.0
+_EVENTS = 8
+
+
+def snapshot(controller: Controller, store: Path) -> dict[str, object]:
+    """Times are in seconds before now, so that the page needs no clock of its own."""
+    now_s = controller.clock()
+    return {
+        "window_s": WINDOW_S,
+        "status": MessageToDict(
+            controller.get_status(pb.GetStatusRequest()),
+            always_print_fields_with_no_presence=True,
+            preserving_proto_field_name=True,
+        ),
+        "decisions": [
+            decision._replace(time_s=decision.time_s - now_s)._asdict()
+            for decision in list(controller.journal.recent)
+            if decision.time_s > now_s - WINDOW_S
+        ],
+        "link": {
+            name: [(after_s - WINDOW_S, value) for after_s, value in samples]
+            for name, samples in controller.link.during(
+                now_s - WINDOW_S, now_s, FIELD_RANGES
+            ).items()
+        },
+        "events": _latest_events(store),
+    }
+
+
+def _latest_events(store: Path) -> list[dict[str, object]]:
+    query = "SELECT time_s, kind, detail FROM events ORDER BY rowid DESC LIMIT ?"
+    try:
+        with open_for_reading(store) as connection:
+            rows = connection.execute(query, [_EVENTS]).fetchall()
+    except sqlite3.Error:  # status reports the store's trouble
+        return []
+    return [
+        {"time_s": at_s - time.time(), "kind": kind, "detail": text} for at_s, kind, text in rows
+    ]
