@@ -3,7 +3,7 @@ BIN := .venv/bin
 # An index that carries torch's CPU build. See "Install" in README.md.
 TORCH_INDEX ?=
 
-.PHONY: install demo test lint format proto model
+.PHONY: install demo test lint format proto model browser-tools
 
 install: .venv/installed
 
@@ -17,18 +17,23 @@ demo: install
 	$(BIN)/linkwise demo
 
 test: lint
-	$(BIN)/pytest
+	$(BIN)/pytest -n 2 --dist loadfile
 
-lint: install
+browser-tools:
+	tests/install_browser_tools.sh
+
+lint: install browser-tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/python proto/generate.py --check
+	if [ -d node_modules ]; then npm run -s check; else echo "JavaScript was not checked."; fi
 
 format: install
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
+	npm run -s format
 
 proto: install
 	$(BIN)/python proto/generate.py

@@ -22,8 +22,9 @@ from offline_models.playback.ladder import PENSIEVE_LADDER, Ladder
 from offline_models.playback.qoe import Qoe
 from offline_models.playback.stream import Stream
 from offline_models.policies.catalog import RULES, load_policy
-from offline_models.training.ea3c import Run, train
+from offline_models.training.loop import train
 from offline_models.training.methods import paper_form, validator
+from offline_models.training.recipe import Run
 from offline_models.training.scenarios import Scenario
 
 STREAM = Stream(Ladder(10 * kbps for kbps in PENSIEVE_LADDER.bitrates_kbps), qoe=Qoe("log"))

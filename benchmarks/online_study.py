@@ -33,13 +33,14 @@ from offline_models.playback.episodes import simulate
 from offline_models.playback.link_summary import LINK_FIELDS
 from offline_models.playback.stream import Stream
 from offline_models.training.column import ColumnRecipe, ColumnTrainer
-from offline_models.training.ea3c import Run, train
+from offline_models.training.loop import train
 from offline_models.training.methods import METHODS
+from offline_models.training.recipe import Run
 
 STREAM = Stream(WIDE_LADDER, buffer_target_s=18)
 _ITERATIONS = 16
 _WHOLE_NETWORK_RATE = 3e-4  # a trained network takes smaller steps than a new column
-_MERINA_ITERATIONS = 100
+_MERINA_ITERATIONS = 80
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ def whole_network(models: list[Path], iterations: int, clip: float = 0.2) -> Met
 def train_merina(out: Path, seed: int) -> Path:
     sites = link_traces("icellspeed", "train")
     scenarios, validate, recipe = METHODS["merina"](sites, windows(sites, most=4), STREAM)
-    recipe = replace(recipe, players=192, validations=1, rule=replace(recipe.rule, minibatch=512))
+    recipe = replace(recipe, players=192, validations=1, rule=replace(recipe.rule, minibatch=256))
     train(
         [replace(s, rate_jitter=0.6) for s in scenarios],
         validate,

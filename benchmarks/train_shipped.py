@@ -14,7 +14,8 @@ from modem_bridge.traces.synthetic import stepped_trace
 from offline_models.playback.episodes import play_and_score, simulate
 from offline_models.playback.stream import Stream
 from offline_models.policies.policy import Policy
-from offline_models.training.ea3c import Progress, Recipe, Run, train
+from offline_models.training.loop import train
+from offline_models.training.recipe import Progress, Recipe, Run
 from offline_models.training.scenarios import Scenario, with_buffers
 
 TRAINING_DATA = (

@@ -32,6 +32,7 @@ class NetworkShape(BaseModel):
     rung_width: int = Field(48, ge=1, le=512)
     fixed_rungs: int | None = Field(None, ge=1, le=32)  # the paper's form: one output per rung
     latent: int = Field(0, ge=0, le=256)  # MERINA's form: the history as a latent of this size
+    bottleneck: int = Field(0, ge=0, le=256)  # ABABR's form: the encoded state as such a latent
     # A model is shown only the link fields that it was trained on.
     link_fields: tuple[str, ...] = LINK_FIELDS
 

@@ -42,6 +42,15 @@ def evaluate(
     return concatenate_scores(parts)
 
 
+def mean_ranks(qoe: Floats) -> Floats:
+    """Each policy's place on a trace, from 1, averaged. `qoe` is [policy, trace]; ties share."""
+    rounded = qoe.round(9)
+    ahead, level = (
+        test(rounded[None], rounded[:, None]).sum(axis=1) for test in (np.greater, np.equal)
+    )
+    return (ahead + (level + 1) / 2).mean(axis=1)
+
+
 def bootstrap_interval(values: Floats, groups: Sequence[object] | None = None) -> Interval:
     """The mean with its 95% interval. Pass differences for a paired comparison.
 

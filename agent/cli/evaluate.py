@@ -27,6 +27,8 @@ def evaluate(
     as_json: options.Json = False,
 ) -> None:
     """Score policies in the simulator, one video per trace."""
+    import numpy as np
+
     from agent.plots import check_plot_path, plot_distributions
     from modem_bridge.traces import read_traces
     from offline_models import evaluation
@@ -49,11 +51,14 @@ def evaluate(
     leads = {
         name: evaluation.bootstrap_interval(own.qoe_mean - first) for name, own in scores.items()
     }
+    places = evaluation.mean_ranks(np.array([own.qoe_mean for own in scores.values()]))
+    ranks = dict(zip(scores, places.tolist(), strict=True))
     if as_json:
         reports = {
             name: {
                 "traces": len(played),
                 **own.means(),
+                "mean_rank": ranks[name],
                 "qoe_minus_first": leads[name]._asdict(),
                 "qoe_by_trace": dict(
                     zip((t.name for t in played), own.qoe_mean.tolist(), strict=True)
@@ -65,11 +70,27 @@ def evaluate(
     else:
         print(f"{len(played)} traces; sums, stalls and switches are per video\n")
         rows = [
-            ["policy", "QoE", "QoE sum", "Mbit/s", "stall s", "switches", f"minus {names[0]} (95%)"]
+            [
+                "policy",
+                "QoE",
+                "QoE sum",
+                "Mbit/s",
+                "stall s",
+                "switches",
+                "rank",
+                f"minus {names[0]} (95%)",
+            ]
         ]
         for name, own in scores.items():
             lead = "" if name == names[0] else "{:+.3f} ({:+.3f} to {:+.3f})".format(*leads[name])
-            rows.append([name, *(f"{mean:.3f}" for mean in own.means().values()), lead])
-        output.print_table(rows if len(scores) > 1 else [row[:-1] for row in rows])
+            rows.append(
+                [
+                    name,
+                    *(f"{mean:.3f}" for mean in own.means().values()),
+                    f"{ranks[name]:.1f}",
+                    lead,
+                ]
+            )
+        output.print_table(rows if len(scores) > 1 else [row[:-2] for row in rows])
     if plot:
         plot_distributions({name: own.qoe_mean for name, own in scores.items()}, plot)

@@ -13,14 +13,16 @@ from modem_bridge.errors import InputError
 
 if TYPE_CHECKING:
     from offline_models.playback.stream import Stream
-    from offline_models.training.ea3c import Progress
+    from offline_models.training.recipe import Progress
 
 _DEFAULT_MINUTES = 10.0
 
 
 @options.with_stream_options
 def train(
-    method: Annotated[str, typer.Argument(metavar="METHOD", help="ea3c, pensieve or merina.")],
+    method: Annotated[
+        str, typer.Argument(metavar="METHOD", help="ea3c, pensieve, merina, ababr or graab.")
+    ],
     traces: options.Traces,
     out: Annotated[Path, typer.Option(help="The model folder to write.")],
     stream: "Stream",
@@ -36,6 +38,10 @@ def train(
     resume: Annotated[
         bool, typer.Option("--resume", help="Carry on from the checkpoint in --out.")
     ] = False,
+    change: Annotated[
+        list[str] | None,
+        typer.Option("--set", help="Change the recipe, as in sharing.copies=1. Repeatable."),
+    ] = None,
     as_json: options.Json = False,
 ) -> None:
     """Train a model. A sixth of the traces is kept aside to choose the checkpoint on."""
@@ -53,23 +59,33 @@ def train(
 
     import torch
 
-    from offline_models.training import ea3c, methods
+    from offline_models.training import loop, methods, ranks
+    from offline_models.training.recipe import Run
 
     if method not in methods.METHODS:
         raise InputError(f"METHOD: got {method!r}; choose from {', '.join(methods.METHODS)}")
     torch.set_num_threads(1)  # at these sizes a second thread gains nothing
-    training, validation = methods.split_for_validation(read_traces(traces, columns))
-    out.mkdir(parents=True, exist_ok=True)
     command = shlex.join(["linkwise", *sys.argv[1:]])
-    run = ea3c.Run(
-        out, seed, minutes, iterations, resume, method, command, [str(path) for path in traces]
-    )
-    with output.progress("Training") as show:
-        done = ea3c.train(
-            *methods.METHODS[method](training, validation, stream),
-            run,
-            lambda progress: show(progress.share_done, _note(progress)),
-        )
+    run = Run(out, seed, minutes, iterations, resume, method, command, list(map(str, traces)))
+    with ranks.joined(), output.progress("Training") as show:
+        own_traces = read_traces(traces, columns, share=(ranks.rank(), ranks.count()))
+        if not own_traces:
+            raise InputError(f"TRACE: {ranks.count()} ranks need a file each; give more files")
+        training, validation = methods.split_for_validation(own_traces)
+        scenarios, validate, recipe = methods.METHODS[method](training, validation, stream)
+        recipe = methods.with_changes(recipe, change or [])
+        if ranks.count() > 1 and (recipe.imitation or recipe.sharing):
+            raise InputError(f"METHOD: {method} does not run under torchrun; ea3c does")
+        is_leader = ranks.is_leader()
+        out.mkdir(parents=True, exist_ok=True)
+
+        def report(progress: "Progress") -> None:
+            if is_leader:
+                show(progress.share_done, _note(progress))
+
+        done = loop.train(scenarios, validate, recipe, run, report)
+    if not is_leader:
+        return
     best = max(done.validation_scores)
     if as_json:
         output.print_json(

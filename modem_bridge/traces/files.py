@@ -1,7 +1,8 @@
 """Finding trace files and recognising their format from their content."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import count
 from pathlib import Path
 from typing import Protocol
 
@@ -58,21 +59,30 @@ def read_trace(path: Path | str, columns: str | None = None) -> Trace:
     )
 
 
-def read_traces(paths: Iterable[Path | str], columns: str | None = None) -> list[Trace]:
-    """Read files and folders. Inside a folder, an unusable file is skipped with a warning."""
+def read_traces(
+    paths: Iterable[Path | str], columns: str | None = None, *, share: tuple[int, int] = (0, 1)
+) -> list[Trace]:
+    """Read files and folders. Inside a folder, an unusable file is skipped with a warning.
+
+    With a `share` of (i, n), only every n-th file is read, starting from the i-th.
+    """
     if columns is not None:
         mapped.parse_column_map(columns)  # its faults are not those of a folder's files
+    turns = (turn % share[1] == share[0] for turn in count())
     traces = []
     for path in map(Path, paths):
-        traces += _read_folder(path, columns) if path.is_dir() else [read_trace(path, columns)]
+        if path.is_dir():
+            traces += _read_folder(path, columns, turns)
+        elif next(turns):
+            traces.append(read_trace(path, columns))
     return traces
 
 
-def _read_folder(folder: Path, columns: str | None) -> list[Trace]:
+def _read_folder(folder: Path, columns: str | None, turns: Iterator[bool]) -> list[Trace]:
     traces, problems = [], []
     for path in sorted(folder.rglob("*")):
         hidden = any(part.startswith(".") for part in path.relative_to(folder).parts)
-        if path.is_dir() or hidden:
+        if path.is_dir() or hidden or not next(turns):
             continue
         try:
             traces.append(read_trace(path, columns))

@@ -9,6 +9,7 @@ from onnx import NodeProto, TensorProto, helper, numpy_helper
 from torch import Tensor, nn
 
 from offline_models.networks.actor_critic import ActorCritic, Progressive
+from offline_models.networks.latent import Latent
 from offline_models.networks.layers import Actor
 from offline_models.playback.features import ROWS, RUNG_FEATURE_COUNT, SCALAR_COUNT
 
@@ -40,6 +41,10 @@ class _Graph:
             source = self.node("Concat", source, lateral[min(index, len(lateral) - 1)], axis=-1)
         return self.affine(source, layer.weight, layer.bias)
 
+    def latent_mean(self, source: str, latent: Latent) -> str:
+        hidden = self.node("Relu", self.dense(source, latent.hidden, [], 0))
+        return self.dense(hidden, latent.mean, [], 0)
+
     def actor(
         self, actor: Actor, lateral: list[str], lateral_head: list[str]
     ) -> tuple[str, list[str], list[str]]:
@@ -48,11 +53,12 @@ class _Graph:
         history = self.node("Relu", convolved)
         if latent := actor.encoder.latent:
             read = self.node("Gather", history, self.constant(np.arange(latent.inputs)), axis=1)
-            hidden = self.node("Relu", self.dense(read, latent.hidden, [], 0))
-            history = self.dense(hidden, latent.mean, [], 0)
+            history = self.latent_mean(read, latent)
         encoded = [self.node("Concat", history, "scalars", axis=-1)]
         for index, layer in enumerate(actor.encoder.dense):
             encoded.append(self.node("Relu", self.dense(encoded[-1], layer, lateral, index)))
+        if bottleneck := actor.encoder.bottleneck:
+            encoded.append(self.latent_mean(encoded[-1], bottleneck))
         if actor.shape.fixed_rungs:
             return self.dense(encoded[-1], actor.output, lateral, -1), encoded, []
         context = self.dense(encoded[-1], actor.from_context, lateral, -1)

@@ -1,4 +1,4 @@
-"""MERINA's encoder: recent downloads as a Gaussian latent (Kan et al., ACM MM 2022)."""
+"""A Gaussian latent: MERINA's encoder of recent downloads, and ABABR's bottleneck."""
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +18,11 @@ class Latent(nn.Module):
     def distribution(self, convolved: Tensor) -> tuple[Tensor, Tensor]:
         hidden = self.hidden(convolved[:, : self.inputs]).relu()
         return self.mean(hidden), self.log_variance(hidden) + _INITIAL_LOG_VARIANCE
+
+    def distance_from_prior(self, convolved: Tensor) -> Tensor:
+        """The mean KL divergence from a standard normal."""
+        mean, log_variance = (part.float() for part in self.distribution(convolved))
+        return (mean.square() + log_variance.exp() - log_variance - 1).sum(dim=1).mean() / 2
 
     def forward(self, convolved: Tensor, from_prior: bool) -> Tensor:
         """A sample while it is being trained; otherwise the mean, as served."""

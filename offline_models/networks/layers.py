@@ -85,7 +85,11 @@ class Encoder(nn.Module):
             nn.Linear(width + lateral[min(layer, len(lateral) - 1)], shape.width)
             for layer, width in enumerate(self.widths[:-1])
         )
-        self.output_width: int = shape.width + lateral[-1]
+        self.bottleneck = None
+        if shape.bottleneck:
+            self.bottleneck = Latent(shape.width, shape.width, shape.bottleneck)
+            self.widths.append(shape.bottleneck)
+        self.output_width: int = self.widths[-1] + lateral[-1]
 
     def forward(
         self, rows: Tensor, scalars: Tensor, lateral: list[Tensor], from_prior: bool = False
@@ -96,6 +100,8 @@ class Encoder(nn.Module):
         activations = [torch.cat([convolved, scalars.to(convolved.dtype)], dim=1)]
         for layer, dense in enumerate(self.dense):
             activations.append(dense(_joined(activations[-1], lateral, layer)).relu_())
+        if self.bottleneck:
+            activations.append(self.bottleneck(activations[-1], from_prior=False))
         return activations
 
 
@@ -150,7 +156,7 @@ class Critic(nn.Module):
     def __init__(self, shape: NetworkShape, frozen: "Critic | None" = None) -> None:
         super().__init__()
         scalar_count = SCALAR_COUNT + RUNG_FEATURE_COUNT + FORESIGHT_COUNT
-        shape = shape.model_copy(update={"latent": 0})
+        shape = shape.model_copy(update={"latent": 0, "bottleneck": 0})
         self.encoder: Encoder = Encoder(shape, scalar_count, frozen.encoder if frozen else None)
         self.output = OutputLayer(self.encoder.output_width, 1)
 

@@ -119,6 +119,10 @@ class Simulator:
         self._look_ahead()
         return Step(rung, size_mbit, download_s, stall_s, idle_s, buffer_s, end_s, qoe)
 
+    def sizes_ahead_mbit(self, count: int) -> Floats:
+        """The true sizes of the next segments, [player, segment, rung]; fewer near the end."""
+        return self.sizes_mbit[:, self.next_segment : self.next_segment + count]
+
     def _segment_sizes_mbit(self) -> Floats:
         """[player, segment, rung], nominal past the video's end and the ladder's top."""
         length = self.segments + LOOKAHEAD_SEGMENTS

@@ -8,6 +8,7 @@ from offline_models.training.rollout import Rollout
 
 _FLOOR = 0.05  # in QoE units: below this, an advantage is mostly the critic's own error
 _STEPS = 4
+LEARNING_RATE = 5e-3
 
 
 class AdvantageScale(nn.Module):

@@ -16,8 +16,7 @@ def latent_penalty(actor: Actor, batch: Batch) -> Tensor:
     assert latent is not None
     states = torch.arange(min(_STATES, len(batch.rows)), device=batch.rows.device)
     few, repeated = batch.take(states), batch.take(states.repeat(_PRIOR_SAMPLES))
-    mean, log_variance = latent.distribution(actor.encoder.convolution(few.rows))
-    distance = (mean.square() + log_variance.exp() - log_variance - 1).float().mean() / 2
+    distance = latent.distance_from_prior(actor.encoder.convolution(few.rows)) / latent.size
 
     log_odds = actor(few).output.masked_fill(~few.allowed, NOT_ALLOWED).log_softmax(dim=1)
     blind = actor(repeated, from_prior=True).output.masked_fill(~repeated.allowed, NOT_ALLOWED)

@@ -3,12 +3,15 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from pydantic import TypeAdapter, ValidationError
+
+from modem_bridge.errors import InputError
 from modem_bridge.traces import Trace
-from offline_models.card import NetworkShape
+from offline_models.card import NetworkShape, describe_invalid
 from offline_models.evaluation import evaluate
 from offline_models.playback.stream import Stream
 from offline_models.policies.policy import Policy
-from offline_models.training.ea3c import Recipe
+from offline_models.training.recipe import Imitation, Recipe, Sharing
 from offline_models.training.scenarios import Scenario
 from offline_models.training.update import UpdateRule
 
@@ -39,6 +42,23 @@ def paper_form(stream: Stream, link_fields: tuple[str, ...], *, joint: bool) -> 
     return Recipe(shape, UpdateRule(clip=_UNCLIPPED, joint=joint), entropy_weight=(0.5, 0.05))
 
 
+def with_changes(recipe: Recipe, changes: Sequence[str]) -> Recipe:
+    """Each change is NAME=VALUE, where NAME is dotted as in the model card."""
+    adapter = TypeAdapter(Recipe)
+    fields = adapter.dump_python(recipe)
+    for change in changes:
+        path, _, text = change.partition("=")
+        section, _, name = path.rpartition(".")
+        owner = fields.get(section) if section else fields
+        if not isinstance(owner, dict) or name not in owner:
+            raise InputError(f"--set: this method has no {path!r}; see docs/training.md")
+        owner[name] = text.split(",") if isinstance(owner[name], tuple) else text
+    try:
+        return adapter.validate_python(fields)
+    except ValidationError as error:
+        raise InputError(f"--set: {describe_invalid(error)}") from error
+
+
 def validator(traces: Sequence[Trace], stream: Stream) -> Callable[[Policy], float]:
     return lambda policy: float(evaluate(policy, traces, stream).qoe_mean.mean())
 
@@ -55,9 +75,42 @@ def _pensieve(training: Sequence[Trace], validation: Sequence[Trace], stream: St
 
 
 def _merina(training: Sequence[Trace], validation: Sequence[Trace], stream: Stream) -> Plan:
-    scenarios, validate, recipe = _pensieve(training, validation, stream)
-    shape = recipe.shape.model_copy(update={"latent": 64, "filters": 16})
-    return scenarios, validate, Recipe(shape, UpdateRule(clip=0.04), teacher="robust-mpc")
+    """With one output per rung it barely moves under so tight a clip, so it scores each rung."""
+    scenarios, validate, _ = _pensieve(training, validation, stream)
+    shape = NetworkShape(latent=64, filters=8, link_fields=())
+    recipe = Recipe(shape, UpdateRule(clip=0.04), imitation_iterations=3, teacher="robust-mpc")
+    return scenarios, validate, recipe
 
 
-METHODS = {"ea3c": _ea3c, "pensieve": _pensieve, "merina": _merina}
+def _ababr(training: Sequence[Trace], validation: Sequence[Trace], stream: Stream) -> Plan:
+    scenarios, validate, _ = _ea3c(training, validation, stream)
+    recipe = Recipe(
+        NetworkShape(bottleneck=64),
+        UpdateRule(minibatch=256, passes=6),
+        players=32,
+        imitation=Imitation(),
+    )
+    return scenarios, validate, recipe
+
+
+def _graab(training: Sequence[Trace], validation: Sequence[Trace], stream: Stream) -> Plan:
+    scenarios, validate, _ = _ea3c(training, validation, stream)
+    recipe = Recipe(
+        rule=UpdateRule(clip=_UNCLIPPED, minibatch=512),
+        players=64,  # for each worker
+        imitation_iterations=2,
+        learning_rate=(1e-3, 2e-4),
+        entropy_weight=(5, 0.005),
+        advantage_noise=0.3,
+        sharing=Sharing(),
+    )
+    return scenarios, validate, recipe
+
+
+METHODS = {
+    "ea3c": _ea3c,
+    "pensieve": _pensieve,
+    "merina": _merina,
+    "ababr": _ababr,
+    "graab": _graab,
+}

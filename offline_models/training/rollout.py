@@ -1,5 +1,6 @@
 """Playing episodes with a network and working out each choice's advantage."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +55,7 @@ def collect(
     trace_decay: float,
     teacher: Policy | None = None,
     blind_share: float = 0.0,
+    before_step: Callable[[], None] = lambda: None,
 ) -> Rollout:
     """`trace_decay` is GAE's lambda; 0 gives the paper's one-step TD advantage.
 
@@ -73,6 +75,7 @@ def collect(
 
     batches, rungs, log_probabilities, values, rewards = [], [], [], [], []
     while not simulator.done:
+        before_step()
         batch = observe()
         with fast_arithmetic(device):
             logits = network.logits(batch) if teacher is None else _near(teacher, simulator.state)

@@ -1,9 +1,11 @@
 """The actor-critic update shared by offline training and online tuning."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 import torch
+from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
 from offline_models.networks.actor_critic import ActorCritic, Backbone, Progressive
@@ -16,8 +18,8 @@ _DUAL_CLIP = 3.0
 
 @dataclass(frozen=True)
 class UpdateRule:
-    passes: int = 1
-    minibatch: int = 1024
+    passes: PositiveInt = 1
+    minibatch: Annotated[int, Field(ge=16)] = 1024
     clip: float = 0.2
     value_weight: float = 0.1  # the paper's xi
     anchor_weight: float = 0.0  # on the KL distance of a column from its backbone
@@ -55,14 +57,16 @@ def update(
             with fast_arithmetic(order.device):
                 losses = [_actor_loss(network, part, rule, entropy_weight)]
                 if critic_learns:
-                    value = network.value(part.batch)
-                    error = nn.functional.huber_loss(value, part.target_value, delta=_HUBER_FROM)
-                    losses.append(rule.value_weight * error)
+                    losses.append(rule.value_weight * critic_loss(network, part))
             for loss in [torch.stack(losses).sum()] if rule.joint else losses:
                 optimiser.zero_grad()
                 loss.backward()  # type: ignore[no-untyped-call]
                 nn.utils.clip_grad_norm_(parameters, rule.max_gradient_norm, foreach=True)
                 optimiser.step()
+
+
+def critic_loss(network: ActorCritic, part: Rollout) -> Tensor:
+    return nn.functional.huber_loss(network.value(part.batch), part.target_value, delta=_HUBER_FROM)
 
 
 def _actor_loss(

@@ -157,6 +157,8 @@ def test_the_documented_settings_are_the_defaults_and_none_is_missing(tmp_path):
     for name in (
         *defaults.tuning.model_dump(),
         *defaults.store.model_dump(),
+        *defaults.web.model_dump(),
+        *defaults.trial.model_dump(),
         "listen",
         "state_dir",
     ):

@@ -52,8 +52,14 @@ def tick_until(rig, condition, step_s=0.02):
     return rig.client.status().tuner
 
 
+def descendants():
+    """Without the helpers that multiprocessing may have left from other tests."""
+    everyone = psutil.Process().children(recursive=True)
+    return [each for each in everyone if "multiprocessing" not in " ".join(each.cmdline())]
+
+
 def tuner_process():
-    (child,) = psutil.Process().children()
+    (child,) = descendants()
     return child
 
 
@@ -84,7 +90,7 @@ def test_a_tuner_past_its_memory_cap_is_stopped_and_the_cause_reported(tmp_path)
         rig.watch(8)
         tuner = tick_until(rig, lambda tuner: tuner.failures)
         assert "over its cap of 150 MB" in tuner.last_failure
-        assert not psutil.Process().children(recursive=True)
+        assert not descendants()
 
 
 def test_a_hung_tuner_is_restarted_with_growing_back_off(tmp_path, monkeypatch):
@@ -109,7 +115,7 @@ def test_a_killed_tuner_is_restarted_unnoticed_and_an_idle_one_exits(tmp_path):
         assert rig.watch(1)[0].policy == messages.POLICY_KIND_TUNED
         assert tuner_process().num_threads() <= 2
         tuner = tick_until(rig, lambda tuner: not tuner.memory_mb, step_s=runners.EXIT_AFTER_IDLE_S)
-        assert (psutil.Process().children(), tuner.cpu_s > 0.5) == ([], True)
+        assert (descendants(), tuner.cpu_s > 0.5) == ([], True)
 
 
 def test_low_battery_suspends_the_tuner_and_status_says_so(tmp_path, quiet_machine):

@@ -8,8 +8,9 @@ from offline_models.evaluation import evaluate
 from offline_models.playback.ladder import Ladder
 from offline_models.playback.stream import Stream
 from offline_models.policies.catalog import RULES, load_policy
-from offline_models.training.ea3c import Run, train
+from offline_models.training.loop import train
 from offline_models.training.methods import METHODS, split_for_validation
+from offline_models.training.recipe import Run
 
 STREAM = Stream(Ladder([2000, 5000, 9000, 16000]))
 TRACES = [cellular_trace(seed, 300) for seed in range(24)]
@@ -24,9 +25,18 @@ def run(out, iterations, players, method="ea3c", report=lambda _: None, **option
     return read_card(out).model_id
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_training_overtakes_the_rule_that_it_starts_from(tmp_path, method):
-    run(tmp_path, 40, 96, method)
+@pytest.mark.parametrize(
+    ("method", "iterations", "players"),
+    [
+        ("ea3c", 40, 96),
+        ("pensieve", 40, 96),
+        ("merina", 40, 96),
+        ("ababr", 12, 32),
+        ("graab", 12, 32),
+    ],
+)
+def test_training_overtakes_the_rate_rule(tmp_path, method, iterations, players):
+    run(tmp_path, iterations, players, method)
     unseen = [cellular_trace(seed, 300) for seed in range(100, 130)]
     learnt, taught = (
         evaluate(p, unseen, STREAM).qoe_mean for p in (load_policy(tmp_path), RULES["rate"])

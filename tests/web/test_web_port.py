@@ -1,8 +1,10 @@
 import http.client
 import json
+import os
 import struct
 import subprocess
 import tarfile
+from pathlib import Path
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -166,3 +168,28 @@ def test_the_browser_demo_plays_beside_the_dashboard(page, video):
         finally:
             process.terminate()
     assert process.returncode == 0
+
+
+def test_the_gstreamer_example_fetches_what_the_daemon_chose(web, media):
+    python, check = "/usr/bin/python3", "import gi; gi.require_version('Gst', '1.0')"
+    if (
+        not Path(python).exists()
+        or subprocess.run([python, "-c", check], capture_output=True).returncode
+    ):
+        pytest.skip(
+            "install python3-gi, gir1.2-gstreamer-1.0 and GStreamer's good and libav plugins"
+        )
+    command = [python, ROOT / "examples/gstreamer_player.py", f"{media.url}/media/manifest.mpd"]
+    direct = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    done = subprocess.run(
+        [*command, web.url, "--headless"], capture_output=True, text=True, timeout=120, env=direct
+    )
+    assert done.returncode == 0, done.stderr
+    lines = done.stdout.splitlines()[:19]
+    steered = {
+        segment: [200_000, 500_000, 1_200_000].index(int(line.split()[0]))
+        for segment, line in enumerate(lines, start=1)
+        if "offline policy" in line
+    }
+    assert len(steered) > 10
+    assert steered.items() <= dict(media.fetched()).items()

@@ -1,0 +1,118 @@
+"""The training loop that every method shares: pace, weight averaging, validation, checkpoints."""
+
+import copy
+import time
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import asdict
+from typing import Protocol
+
+import numpy as np
+import torch
+
+from offline_models.card import ModelCard
+from offline_models.networks.actor_critic import Backbone
+from offline_models.networks.storage import as_policy, save_network
+from offline_models.policies.policy import Policy
+from offline_models.training import ranks
+from offline_models.training.ababr import AbabrLearner
+from offline_models.training.checkpoint import load_checkpoint, save_checkpoint
+from offline_models.training.ea3c import Ea3cLearner
+from offline_models.training.graab import GraabLearner, WorkerError
+from offline_models.training.recipe import Progress, Recipe, Run
+from offline_models.training.scenarios import Scenario
+from offline_models.training.update import pull_towards
+
+CHECKPOINT_FILE = "checkpoint.safetensors"
+
+
+class Learner(Protocol):
+    network: Backbone  # what is validated and saved
+    modules: torch.nn.ModuleList  # all that a checkpoint holds
+
+    @property
+    def optimiser(self) -> torch.optim.Optimizer: ...
+
+    def iterate(self, progress: Progress, rng: np.random.Generator) -> int:
+        """Returns the number of new samples."""
+
+    def close(self) -> None: ...
+
+
+def train(
+    scenarios: Sequence[Scenario],
+    validate: Callable[[Policy], float],
+    recipe: Recipe,
+    run: Run,
+    report: Callable[[Progress], None] = lambda _: None,
+) -> Progress:
+    """Keeps in `run.out` the averaged weights that scored best under `validate`."""
+    torch.manual_seed(run.seed)
+    kind = AbabrLearner if recipe.imitation else GraabLearner if recipe.sharing else Ea3cLearner
+    learner: Learner = kind(scenarios, recipe)
+    averaged = copy.deepcopy(learner.network).requires_grad_(False)
+    modules, checkpoint = (
+        torch.nn.ModuleList([learner.modules, averaged]),
+        run.out / CHECKPOINT_FILE,
+    )
+    progress = Progress()
+    if run.resume:
+        with ranks.leaders_file(checkpoint) as path:
+            progress = Progress(**load_checkpoint(path, modules, learner.optimiser))
+    started_s = time.monotonic() - progress.elapsed_s
+    started_cpu_s = time.process_time() - progress.cpu_s
+
+    def share_done() -> float:
+        by_count = progress.iteration / run.iterations if run.iterations else 0.0
+        return min(1.0, max(by_count, progress.elapsed_s / 60 / run.minutes))
+
+    def validate_and_save() -> None:
+        progress.validation_scores.append(ranks.mean(validate(as_policy(averaged))))
+        if ranks.is_leader():
+            if progress.validation_scores[-1] >= max(progress.validation_scores):
+                save_network(run.out, averaged, _card(recipe, run, progress))
+            save_checkpoint(checkpoint, modules, learner.optimiser, asdict(progress))
+
+    progress.share_done = share_done()
+    with closing(learner):
+        while progress.share_done < 1:
+            rng = np.random.default_rng([run.seed, progress.iteration, ranks.rank()])
+            try:
+                progress.samples += learner.iterate(progress, rng)
+            except WorkerError:
+                validate_and_save()
+                raise
+            progress.iteration += 1
+            weight = 1 / max(1.0, recipe.averaged_share * progress.iteration)
+            pull_towards(averaged, learner.network, weight)
+            progress.elapsed_s = ranks.mean(
+                time.monotonic() - started_s
+            )  # so that all end together
+            progress.cpu_s = time.process_time() - started_cpu_s
+            before, progress.share_done = progress.share_done, share_done()
+            if int(progress.share_done * recipe.validations) > int(before * recipe.validations):
+                validate_and_save()
+            report(progress)
+    return progress
+
+
+def _card(recipe: Recipe, run: Run, progress: Progress) -> ModelCard:
+    settings = {
+        name: list(value) if isinstance(value, tuple) else value
+        for name, value in asdict(recipe).items()
+        if name != "shape" and value is not None
+    }
+    return ModelCard(
+        method=run.method,
+        shape=recipe.shape,
+        training_data=list(run.training_data),
+        seed=run.seed,
+        command=run.command,
+        training={
+            **settings,
+            "iterations": progress.iteration,
+            "samples": progress.samples,
+            "cpu_s": round(progress.cpu_s),
+            "validation_score": progress.validation_scores[-1],
+        },
+    )
