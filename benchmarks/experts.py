@@ -40,9 +40,7 @@ def main() -> None:
                 ),
             ]
 
-    print(
-        f"Share of the plan's QoE ({plan:.3f}), and time against the beam's."
-    )
+    print(f"Share of the plan's QoE ({plan:.3f}), and time against the beam's.")
     print_table(["Horizon", *_HORIZONS], rows())
 
 

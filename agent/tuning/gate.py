@@ -17,8 +17,9 @@ from offline_models.policies.policy import Policy
 MIN_BLOCKS = 3
 MARGIN = 0.003  # as a share of the offline QoE: a smaller gain is not worth a change
 # The chance, at a first look, of passing a column that gains nothing. The k-th look at the same
-# window gets 1/k of it. It is generous because a wrong pass is cheap: it is rolled back.
-FALSE_PASS_RATE = 0.2
+# window gets 1/sqrt(k) of it, since looks share most of their evidence. It is generous because
+# avoided stalls are rare and so slow to prove, while a wrong pass costs little and is rolled back.
+FALSE_PASS_RATE = 0.4
 _ROLLBACK_FALSE_RATE = 0.05
 _ROLLBACK_WINDOWS = (3, 6, 12, 24)  # in blocks, newest first
 _PLAYERS_PER_BLOCK, _MIN_PLAYERS, _MAX_PLAYERS = 8, 48, 256
@@ -54,7 +55,7 @@ def passes(candidate: Floats, offline: Floats, serving: Floats, looks: int) -> b
         return False
     margin = MARGIN * abs(offline.mean())
     return bool(
-        lower_bound(candidate - offline, FALSE_PASS_RATE / looks) > 0
+        lower_bound(candidate - offline, FALSE_PASS_RATE / math.sqrt(looks)) > 0
         and (candidate - serving).mean() > margin
         and (candidate - offline).mean() > margin
         and losing_stretch(candidate - offline) is None

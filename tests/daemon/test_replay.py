@@ -6,7 +6,6 @@ from support import query
 
 from agent.replay import run_replay
 from agent.settings import load_settings
-from modem_bridge.traces import join_traces
 from modem_bridge.traces.synthetic import cellular_trace
 from offline_models.playback.ladder import Ladder
 from offline_models.playback.link_summary import LINK_FIELDS
@@ -44,18 +43,3 @@ def test_a_seed_repeats_and_a_later_change_to_the_trace_alters_no_earlier_decisi
             query(tmp_path / name, f"SELECT rung, model_id, scores FROM decisions LIMIT {early}")
         )
     assert logs[0] == logs[1] != logs[2]
-
-
-def test_a_column_that_stops_paying_is_rolled_back(tmp_path):
-    """Short fades teach a column to ride them out; then the user moves where fades last."""
-    first = cellular_trace(0, 1300, fade_every_s=50)
-    strong = cellular_trace(1, 1500)
-    collapsed = np.arange(1500) % 100 >= 55
-    second = replace(strong, rate_mbps=np.where(collapsed, 1.2, strong.rate_mbps), link={})
-    result = replay(tmp_path, join_traces([first, second]))
-    events = query(tmp_path, "SELECT kind, stage FROM events")
-    assert events[0][0] == "promotion"
-    rollback_stage = next(stage for kind, stage in events if kind == "rollback")
-    assert result.timeline.time_s[rollback_stage] > first.duration_s
-    next_policy = f"SELECT policy FROM decisions WHERE stage = {rollback_stage + 2}"
-    assert query(tmp_path, next_policy) == [("offline",)]

@@ -12,6 +12,7 @@ from offline_models.card import find_model
 from offline_models.networks.storage import load_network, save_network
 
 TUNED, OFFLINE = messages.POLICY_KIND_TUNED, messages.POLICY_KIND_OFFLINE
+LOG_STEP = 11  # among a rung's features: its bitrate against the last one's
 Action = messages.ControlTuningRequest
 QUICK = {"tuning__mode": "otpv", "tuning__cpu_budget": 1, "tuning__switch_stage": 20}
 
@@ -116,6 +117,27 @@ def test_a_torn_or_nan_column_never_serves(state_dir, damage):
     policy, status = policy_after_restart(state_dir)
     assert policy == OFFLINE
     assert "withdrawn" in status.explanation
+
+
+def test_a_column_that_loses_on_new_history_is_rolled_back(state_dir):
+    (column,) = state_dir.glob("tuning/cellular/column-*")
+    network, card = load_network(column)
+    # It cancels the backbone and scores rungs by bitrate: fine on a fast link, ruinous on this.
+    head = network.actor_column.output
+    head.weight.data[:] = 0
+    head.weight.data[:, -card.shape.rung_width :] = -network.backbone.actor.output.weight
+    network.actor_column.from_rung.weight.data[:] = 0
+    network.actor_column.from_rung.weight.data[0, LOG_STEP] = 1
+    network.actor_column.from_rung.bias.data[0] = 100
+    network.actor_column.hidden.weight.data[0] = 0
+    network.actor_column.hidden.weight.data[0, 0] = head.weight.data[0, 0] = 1
+    save_network(column, network, card)
+    with Rig(state_dir, tuning__mode="otpv", tuning__cpu_budget=1) as rig:
+        on_network(rig, "cellular")
+        replies = rig.watch(110, rate_mbps=3)
+        status = rig.client.status().networks[0]
+    assert (replies[0].policy, replies[0].rung_id, replies[-1].policy) == (TUNED, "uhd", OFFLINE)
+    assert (status.rollbacks, "lost to the offline policy" in status.explanation) == (1, True)
 
 
 def test_a_column_made_for_another_backbone_never_serves(state_dir, tmp_path):
