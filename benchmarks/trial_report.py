@@ -49,8 +49,8 @@ def write_store(path: Path, decisions: int) -> None:
     with closing(Store(path, StoreSettings(max_size_mb=1e4))) as store:
         for playback in range(decisions // _SEGMENTS):
             key, rung = f"s-{playback:09}", playback % 3
-            store.add(SessionRow(key, now_s, stream, key, "t", "ab"[playback % 2], ""))
-            for number in range(_SEGMENTS):
+            store.add(SessionRow(key, now_s, stream, key, "t", "ab"[playback % 2], "", 4.3))
+            for number in range(1, _SEGMENTS + 1):
                 chosen = key, number, now_s, "wifi", 0, "rule", "bb", rung, 900
                 store.add(DecisionRow(*chosen, 9, "", None, None, 0))
                 fetched = key, number, now_s, rung, 900, 450_000, 1, None, 0, rung, None

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from statistics import fmean
 
+from modem_bridge.link_in_use import LinkInUse
 from modem_bridge.sample import COUNTER_FIELD, LinkSample
 from modem_bridge.sources.source import Source, SourceReader
 from modem_bridge.traces.idle import BACKGROUND_MBPS
@@ -45,6 +46,7 @@ def follow(sources: Sequence[Source], seconds: float) -> Generator[Row, None, No
     """A sample goes into the first row that ends after it, so no row holds its own future."""
     arrived: queue.SimpleQueue[Iterable[LinkSample]] = queue.SimpleQueue()
     waiting: list[LinkSample] = []
+    in_use = LinkInUse()
     started_s, started_unix_s = time.monotonic(), time.time()
     with ExitStack() as stack:
         for source in sources:
@@ -55,6 +57,8 @@ def follow(sources: Sequence[Source], seconds: float) -> Generator[Row, None, No
             end_s = started_s + elapsed_s
             time.sleep(max(end_s + _WAIT_FOR_LATE_S - time.monotonic(), 0))
             while not arrived.empty():
-                waiting += arrived.get()
-            yield summarise((s for s in waiting if s.time_s <= end_s), started_unix_s + elapsed_s)
+                waiting += filter(in_use.admits, arrived.get())
+            # Asked again, since the counter may have named the link after a sample came.
+            due = (s for s in waiting if s.time_s <= end_s and in_use.includes(s))
+            yield summarise(due, started_unix_s + elapsed_s)
             waiting = [sample for sample in waiting if sample.time_s > end_s]

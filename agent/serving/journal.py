@@ -13,7 +13,15 @@ from agent.serving.decision import POLICY_NAMES, Decision
 from agent.serving.generated import linkwise_pb2 as pb
 from agent.serving.session import Outcome, Session
 from agent.trial.feature_blob import pack_features
-from agent.trial.records import DecisionRow, EndingRow, EventRow, ModelRow, OutcomeRow, SessionRow
+from agent.trial.records import (
+    OPEN,
+    DecisionRow,
+    EndingRow,
+    EventRow,
+    ModelRow,
+    OutcomeRow,
+    SessionRow,
+)
 from agent.trial.store import MODEL_REFRESH_S, Store
 from offline_models.policies.onnx_policy import OnnxPolicy
 
@@ -43,23 +51,30 @@ class Journal:
         self._store = store
         self._model_kept_at_s: dict[str, float] = {}
         self._last_failure = ""
+        self._open_sessions: dict[str, SessionRow] = {}
+        self._stores_set_aside = 0
 
     def opened(self, session: Session, request: pb.OpenSessionRequest, trial: str) -> None:
         # Keyed, in case a careless player puts an address in it.
         keyed = f"{self._store.device_id}\0{request.playback_id or session.session_id}"
-        self._store.add(
-            SessionRow(
-                session.session_id,
-                time.time(),
-                session.description.model_dump_json(),
-                f"p-{hashlib.sha256(keyed.encode()).hexdigest()[:16]}",
-                trial,
-                session.arm.name,
-                request.player,
-            )
+        row = SessionRow(
+            session.session_id,
+            time.time(),
+            session.description.model_dump_json(),
+            f"p-{hashlib.sha256(keyed.encode()).hexdigest()[:16]}",
+            trial,
+            session.arm.name,
+            request.player,
+            session.stream.stall_weight,
         )
+        self._open_sessions[session.session_id] = row
+        self._store.add(row)
 
     def ended(self, session: Session, ending: str) -> None:
+        self._open_sessions.pop(session.session_id, None)
+        self._add_totals(session, ending)
+
+    def _add_totals(self, session: Session, ending: str) -> None:
         viewing = session.viewing
         self._store.add(
             EndingRow(
@@ -131,6 +146,10 @@ class Journal:
                 outcome.stall_s if outcome else 0.0,
             )
         )
+        if self._stores_set_aside != self._store.times_set_aside:
+            self._introduce_again()
+        if session.stall_s or session.viewing.ByteSize():  # so that a crash loses none of them
+            self._add_totals(session, OPEN)
         if decision.model:
             self._keep(decision.model)
         self._store.add(
@@ -162,6 +181,13 @@ class Journal:
             _log.warning("%s; the next policy down serves", cause)
         self._last_failure = cause
         self._store.add(EventRow(time.time(), "fallback", network, None, cause))
+
+    def _introduce_again(self) -> None:
+        """A new store knows neither the open sessions nor the models."""
+        self._stores_set_aside = self._store.times_set_aside
+        self._model_kept_at_s.clear()
+        for row in list(self._open_sessions.values()):
+            self._store.add(row)
 
     def _keep(self, model: OnnxPolicy) -> None:
         """Tuning deletes old columns, so the store holds every model that its decisions name."""

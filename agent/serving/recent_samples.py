@@ -8,6 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from modem_bridge.link_in_use import LinkInUse
 from modem_bridge.sample import COUNTER_FIELD, LinkSample, Network
 from modem_bridge.traces.trace import Floats
 from offline_models.playback.link_summary import (
@@ -50,39 +51,30 @@ class RecentSamples:
     """A LinkLog for one player at a time. Safe to use from any thread."""
 
     def __init__(self) -> None:
-        self.network: Network = "unknown"
+        self._in_use = LinkInUse()
         self.newest_s = -math.inf
         self._series: defaultdict[str, _Series] = defaultdict(_Series)
-        self._named_network_at_s = -math.inf
         self._rats: dict[str, str] = {}  # per source, the technology that it last described
         self._lock = threading.Lock()
+
+    @property
+    def network(self) -> Network:
+        return self._in_use.network
 
     def add(self, samples: Iterable[LinkSample]) -> None:
         for sample in samples:
             with self._lock:
-                if not self._is_of_link_in_use(sample):
+                before = self.network
+                if not self._in_use.admits(sample):
                     continue
+                if before not in ("unknown", self.network):
+                    self._series.clear()
                 if sample.rat and self._rats.setdefault(sample.source, sample.rat) != sample.rat:
                     self._forget_radio(sample)
                 for name, value in sample.known_values().items():
                     self._series[name].add(sample.time_s - sample.period_s, sample.time_s, value)
                     self._series[name].source = sample.source
                     self.newest_s = max(self.newest_s, sample.time_s)
-
-    def _is_of_link_in_use(self, sample: LinkSample) -> bool:
-        """The byte counter follows the traffic, so it outranks a radio that is just on."""
-        if sample.network == "unknown":
-            return True
-        is_settled = sample.time_s - self._named_network_at_s < 5 * FRESH_S
-        if sample.network != self.network:
-            if is_settled and sample.receive_rate_mbps is None:
-                # A USB modem often shows as an Ethernet interface.
-                return (self.network, sample.network) == ("wired", "cellular")
-            if self.network != "unknown":
-                self._series.clear()
-            self.network = sample.network
-        self._named_network_at_s = sample.time_s
-        return True
 
     def _forget_radio(self, sample: LinkSample) -> None:
         """Levels of two technologies cannot be compared. Rates and grants are sums, and stay."""

@@ -13,6 +13,7 @@ from agent.trial.export import GUARDED_STARTS, need_pyarrow
 from agent.trial.rows import COLUMNS, EXPORT_VERSION, FlatRow, store_rows
 from modem_bridge.errors import InputError
 from modem_bridge.text import read_lines
+from modem_bridge.traces.recording import HEADER
 from modem_bridge.traces.table import DELIMITERS, MAX_ROWS_ABOVE_HEADER
 
 _EXPORT_ENDINGS = (".csv", ".jsonl", ".ndjson", ".parquet", ".sqlite", ".gz")
@@ -31,12 +32,20 @@ def find_inputs(paths: Iterable[Path]) -> list[Path]:
         elif files := [
             file
             for file in sorted(path.rglob("*"))
-            if file.suffix.lower() in _EXPORT_ENDINGS and not file.name.startswith(".")
+            if file.suffix.lower() in _EXPORT_ENDINGS
+            and not file.name.startswith(".")
+            and not _is_trace(file)
         ]:
             found += files
         else:
             raise InputError(f"{path}: holds no store and no export; see `linkwise trial export`")
     return found
+
+
+def _is_trace(path: Path) -> bool:
+    """Exported traces often lie beside exported decisions."""
+    with path.open("rb") as file:
+        return file.read(len(HEADER)) == HEADER.encode()
 
 
 def read_rows(path: Path, columns: Collection[str]) -> Iterator[FlatRow]:

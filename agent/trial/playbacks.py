@@ -7,6 +7,7 @@ from pathlib import Path
 
 from agent.serving.cleaning import DUPLICATE, INIT_SEGMENT
 from agent.trial.inputs import read_rows
+from agent.trial.records import OPEN
 from agent.trial.rows import FlatRow
 from modem_bridge.errors import InputError
 
@@ -15,7 +16,7 @@ _NEEDED = (
     *("device_id", "trial", "arm", "player", "playback_id", "session_id", "number", "fell_back"),
     *("chosen_rung", "shadow_rung", "fetched_rung", "fetched_kbps", "download_s", "stall_s"),
     *("qoe", "ignored", "segment_s", "session_startup_s", "session_watched_s", "session_stall_s"),
-    *("session_missed_decisions", "session_ending"),
+    *("session_missed_decisions", "session_ending", "stall_weight"),
 )
 
 
@@ -48,13 +49,15 @@ class Playback:
     playback_id: str
     totals: Totals = field(default_factory=Totals)
     startup_s: float | None = None
-    ending: str = "unknown"
+    ending: str = OPEN
 
 
 @dataclass(slots=True)
 class _Session:
     playback: Playback
     last_number: int = 0
+    stall_weight: float = 0.0
+    scored_stall_s: float = 0.0
     last_rung: int | None = None
     first_download_s: float | None = None
     reported: tuple[float | None, float | None, int | None] = (None, None, None)
@@ -62,7 +65,8 @@ class _Session:
     def add(self, row: FlatRow) -> None:
         self.last_number = row["number"]
         totals, rung = self.playback.totals, row["fetched_rung"]
-        totals.decisions += 1
+        totals.decisions += row["number"] > 0
+        self.stall_weight = row["stall_weight"] or 0
         totals.fallbacks += row["fell_back"] or 0
         if row["shadow_rung"] is not None and rung is not None:
             totals.shadowed += 1
@@ -75,6 +79,7 @@ class _Session:
             else:
                 totals.segments += 1
                 totals.qoe += row["qoe"]
+                self.scored_stall_s += row["stall_s"] or 0
                 totals.bitrate_mbps += (row["fetched_kbps"] or 0) / 1000
                 totals.switches += self.last_rung not in (None, rung)
             self.last_rung = rung
@@ -92,13 +97,15 @@ class _Session:
         totals, (watched_s, stall_s, missed) = self.playback.totals, self.reported
         totals.watched_s = totals.watched_s if watched_s is None else watched_s
         totals.stall_s = totals.stall_s if stall_s is None else stall_s
+        # Such as the stall in which the viewer gave up: no download followed to carry it.
+        totals.qoe -= self.stall_weight * max(totals.stall_s - self.scored_stall_s, 0)
         totals.fallbacks += missed or 0
         return self.playback
 
     @property
     def completeness(self) -> tuple[int, int, bool]:
         totals = self.playback.totals
-        return totals.decisions, totals.segments, self.playback.ending != "unknown"
+        return totals.decisions, totals.segments, self.playback.ending != OPEN
 
 
 def read_playbacks(paths: Iterable[Path]) -> list[Playback]:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 SCHEMA_VERSION = 1
+OPEN = "open"
 
 SCHEMA = """
 CREATE TABLE device (device_id TEXT NOT NULL);
@@ -11,7 +12,8 @@ CREATE TABLE models (
 );
 CREATE TABLE sessions (
     session_id TEXT PRIMARY KEY, time_s REAL NOT NULL, stream TEXT NOT NULL,
-    playback_id TEXT NOT NULL, trial TEXT NOT NULL, arm TEXT NOT NULL, player TEXT NOT NULL
+    playback_id TEXT NOT NULL, trial TEXT NOT NULL, arm TEXT NOT NULL, player TEXT NOT NULL,
+    stall_weight REAL NOT NULL
 );
 CREATE TABLE endings (
     session_id TEXT PRIMARY KEY, time_s REAL NOT NULL, ending TEXT NOT NULL, startup_s REAL,
@@ -55,12 +57,13 @@ class SessionRow(NamedTuple):
     trial: str
     arm: str
     player: str
+    stall_weight: float
 
 
 class EndingRow(NamedTuple):
     session_id: str
     time_s: float
-    ending: str
+    ending: str  # OPEN until it is known
     startup_s: float | None
     watched_s: float | None
     stall_s: float

@@ -5,6 +5,7 @@ import json
 import sqlite3
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -25,9 +26,9 @@ COLUMNS: dict[str, tuple[type, str]] = {
     "arm": (str, "s.arm"),
     "player": (str, "s.player"),
     "playback_id": (str, "s.playback_id"),
-    "session_id": (str, "d.session_id"),
-    "number": (int, "d.number"),
-    "time_s": (float, "d.time_s"),
+    "session_id": (str, "s.session_id"),
+    "number": (int, "coalesce(d.number, 0)"),
+    "time_s": (float, "coalesce(d.time_s, s.time_s)"),
     "network": (str, "d.network"),
     "stage": (int, "d.stage"),
     "policy": (str, "d.policy"),
@@ -48,6 +49,7 @@ COLUMNS: dict[str, tuple[type, str]] = {
     "qoe": (float, "o.qoe"),
     "ignored": (str, "o.ignored"),
     "segment_s": (float, "json_extract(s.stream, '$.segment_s')"),
+    "stall_weight": (float, "s.stall_weight"),
     "session_startup_s": (float, "e.startup_s"),
     "session_watched_s": (float, "e.watched_s"),
     "session_stall_s": (float, "e.stall_s"),
@@ -59,10 +61,17 @@ COLUMNS: dict[str, tuple[type, str]] = {
     "probabilities": (str, "d.scores"),
     "state": (str, "d.features"),
 }
-_JOINED = (
+# Row 0 holds a download that came before any decision, or stands for a session that had none.
+_OPENINGS = (
+    "sessions s LEFT JOIN decisions d ON 0 "
+    "LEFT JOIN outcomes o ON o.session_id = s.session_id AND o.number = 0 "
+    "LEFT JOIN endings e ON e.session_id = s.session_id WHERE o.number = 0 "
+    "OR NOT EXISTS (SELECT 1 FROM decisions WHERE session_id = s.session_id) ORDER BY s.time_s"
+)
+_DECISIONS = (
     "decisions d CROSS JOIN sessions s USING (session_id) "  # CROSS keeps the decisions' order
     "LEFT JOIN outcomes o ON o.session_id = d.session_id AND o.number = d.number "
-    "LEFT JOIN endings e ON e.session_id = d.session_id"
+    "LEFT JOIN endings e ON e.session_id = d.session_id ORDER BY d.rowid"
 )
 
 
@@ -83,7 +92,9 @@ def reading_store(path: Path) -> Iterator[sqlite3.Connection]:
 def store_rows(path: Path, columns: Collection[str] = COLUMNS) -> Iterator[FlatRow]:
     selected = ", ".join(COLUMNS[name][1] for name in columns)
     with reading_store(path) as connection:
-        for values in connection.execute(f"SELECT {selected} FROM {_JOINED} ORDER BY d.rowid"):
+        connection.execute("BEGIN")  # one snapshot for both queries
+        queries = (f"SELECT {selected} FROM {rows}" for rows in (_OPENINGS, _DECISIONS))
+        for values in chain.from_iterable(map(connection.execute, queries)):
             row = dict(zip(columns, values, strict=True))
             if row.get("probabilities"):
                 row["probabilities"] = _probabilities(row["probabilities"], row["state"])

@@ -30,7 +30,7 @@ class Store:
 
     def __init__(self, path: Path, settings: StoreSettings) -> None:
         self.path = path
-        self.dropped_rows = 0
+        self.dropped_rows = self.times_set_aside = 0
         self.device_id = f"d-{secrets.token_hex(8)}"  # the store's own, once it has been read
         self._settings = settings
         self._waiting: deque[Row] = deque()
@@ -55,7 +55,9 @@ class Store:
     def flush(self) -> None:
         with self._lock:
             rows = [self._waiting.popleft() for _ in range(len(self._waiting))]
-            if not rows:
+            if prunes := time.monotonic() - self._pruned_at_s >= _PRUNE_INTERVAL_S:
+                self._pruned_at_s = time.monotonic()
+            elif not rows:
                 return
             try:
                 with self._connect() as connection:
@@ -65,7 +67,8 @@ class Store:
                             (row for row in rows if type(row) is kind),
                         )
                 rows = []
-                self._prune(connection)
+                if prunes:
+                    self._prune(connection)
                 self._failing = False
             except (sqlite3.Error, InputError) as error:
                 # Later decisions would mean nothing without their session and their model.
@@ -130,9 +133,6 @@ class Store:
 
     def _prune(self, connection: sqlite3.Connection) -> None:
         """Freed pages are reused, so the file stops growing at about the size limit."""
-        if time.monotonic() - self._pruned_at_s < _PRUNE_INTERVAL_S:
-            return
-        self._pruned_at_s = time.monotonic()
         (used_bytes,) = connection.execute(
             "SELECT (page_count - freelist_count) * page_size "
             "FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
@@ -179,6 +179,7 @@ class Store:
                 for suffix in ("", "-wal", "-shm"):
                     if (part := self.path.with_name(self.path.name + suffix)).exists():
                         part.rename(self.path.with_name(aside + suffix))
+                self.times_set_aside += 1
                 _log.warning("the damaged store was set aside as %s; starting a new one", aside)
             except OSError as rename_error:
                 _log.warning("the damaged store cannot be moved: %s", rename_error)

@@ -20,7 +20,10 @@ def verify_decisions(store: Path) -> Counter[str]:
         def load(model_id: str) -> OnnxPolicy | None:
             query = "SELECT graph, shape FROM models WHERE model_id = ?"
             row = connection.execute(query, [model_id]).fetchone()
-            return row and OnnxPolicy(row[0], NetworkShape.model_validate_json(row[1]), model_id)
+            try:
+                return OnnxPolicy(row[0], NetworkShape.model_validate_json(row[1]), model_id)
+            except Exception:  # absent or damaged; ONNX Runtime's errors share no narrower class
+                return None
 
         for model_id, rung, state, scores in connection.execute(
             "SELECT model_id, rung, features, scores FROM decisions WHERE scores IS NOT NULL"

@@ -11,7 +11,7 @@ from modem_bridge.sample import COUNTER_FIELD, COUNTER_PERIOD_S, FIELD_RANGES, L
 _ROUTE_CHECK_S = 2.0
 _MAX_PERIOD_S = 2.0  # a longer wait means a suspend, and its bytes have no usable time
 _NAME_PREFIXES: dict[Network, tuple[str, ...]] = {
-    "cellular": ("ww", "rmnet", "ccmni", "ppp", "pdp_ip", "qmimux", "mhi", "cellular"),
+    "cellular": ("ww", "rmnet", "ccmni", "ppp", "pdp_ip", "qmimux", "mhi", "usb", "cellular"),
     "wifi": ("wl", "wi-fi", "wifi"),
     "wired": ("eth", "eno", "enp", "ens", "enx"),
 }

@@ -51,8 +51,13 @@ def read_trace(path: Path | str, columns: str | None = None) -> Trace:
                 return table_format.read(name, text, header)
     if column_map:
         raise InputError(f"{name}: no header row holds every column of {columns!r}; check them")
-    if plain := two_column.read(name, text) or mahimahi.read(name, text):
+    if plain := two_column.read(name, text):
         return plain
+    for header in header_candidates(text):  # two columns, the first of them dates
+        if own := mapped.map_of_own_names(header, fewest_columns=2):
+            return own.read(name, text, header)
+    if packets := mahimahi.read(name, text):
+        return packets
     raise InputError(
         f"{name}: not a known trace format; give lines of 'time_s rate_mbps', name a CSV's "
         "columns with --columns, or see docs/traces.md"

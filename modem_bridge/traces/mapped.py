@@ -42,6 +42,9 @@ class ColumnMap:
         return all(key in header.keys for key, _ in self.columns.values())
 
     def read(self, name: str, text: str, header: Header) -> Trace:
+        for key, _ in self.columns.values():
+            if header.keys.count(key) > 1:
+                raise InputError(f"{name}: two columns are both named like {key!r}; rename one")
         table = Table(name, text, header, {key for key, _ in self.columns.values()}.__contains__)
         time_key, s_per_unit = self.columns["time"]
         stamps_s = table.sort_by_time(time_key, s_per_unit)
@@ -101,8 +104,8 @@ def _delay_s(text: str) -> float:
     raise InputError(f"columns: got delay_s={text}; give seconds, zero or more")
 
 
-def map_of_own_names(header: Header) -> ColumnMap | None:
-    """A table of three or more columns that bear our names needs no mapping."""
+def map_of_own_names(header: Header, fewest_columns: int = 3) -> ColumnMap | None:
+    """A table whose columns bear our names needs no mapping."""
     names = {"time": ["time_s"], "rate": ["throughput_mbps", "rate_mbps"]}
     columns = {
         field: (column_key(title), 1.0)
@@ -110,5 +113,5 @@ def map_of_own_names(header: Header) -> ColumnMap | None:
         for title in titles
         if column_key(title) in header.keys
     }
-    wide = len(list(filter(None, header.keys))) > 2
+    wide = len(list(filter(None, header.keys))) >= fewest_columns
     return ColumnMap(columns) if wide and names.keys() <= columns.keys() else None

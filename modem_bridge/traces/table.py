@@ -28,7 +28,7 @@ _COMMENT = re.compile(r"#(?!(N/A|[A-Z/0]+[!?])$)")  # but not a spreadsheet's #D
 
 def column_key(title: str) -> str:
     """A column's name without case, spaces or punctuation."""
-    return re.sub(r"[^a-z0-9]", "", title.lower())
+    return re.sub(r"[\W_]", "", title.lower())
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,8 @@ class Table:
         order = timed[np.argsort(times_s[timed], kind="stable")].tolist()
         self._lines = [self._lines[row] for row in order]
         self._columns = {k: [cells[row] for row in order] for k, cells in self._columns.items()}
-        return in_seconds(times_s[order] * s_per_unit)
+        are_dates = bool(re.search(r":|\d[ _T]\d+\.\d\d\.", self._columns[key][0]))
+        return in_seconds(times_s[order] * (1.0 if are_dates else s_per_unit))
 
     def numbers(self, key: str) -> Floats:
         """All NaN if the file lacks the column."""

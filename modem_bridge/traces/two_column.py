@@ -17,9 +17,12 @@ _MAX_LEAD_IN_S = 100.0
 _QUOTED = re.compile(r'"([^"]*)"')
 # A header may name other units than seconds and Mbit/s.
 _MBPS_PER_UNIT = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
-_RATE_UNIT = re.compile(r"(?<![a-z])([kmg]?)(bps|bits?[/_]s|b/s)(?![a-z])", re.IGNORECASE)
-_BYTE_UNIT = re.compile(r"(?i:byte)|[kKMG]B(/s|ps)")
-_MILLISECONDS = re.compile(r"(?<![a-z])(ms|msec|millis(econds)?)(?![a-z])", re.IGNORECASE)
+_RATE_UNIT = re.compile(r"(?<![a-z])([kmg]?)(bps|bits?[/_]s|b[/_]s)(?![a-z])", re.IGNORECASE)
+_BYTE_UNIT = re.compile(r"(?i:byte)|[kKMG]B([/_]s|ps)")
+_S_PER_UNIT = {"m": 1e-3, "milli": 1e-3, "u": 1e-6, "micro": 1e-6, "n": 1e-9, "nano": 1e-9}
+_TIME_UNIT = re.compile(
+    rf"(?<![a-z])({'|'.join(_S_PER_UNIT)})s(ec|econds)?(?![a-z])", re.IGNORECASE
+)
 
 
 def _split(line: str) -> list[str]:
@@ -85,9 +88,10 @@ def read(name: str, text: str) -> Trace | None:
 def _units(name: str, header: str) -> tuple[float, float]:
     if _BYTE_UNIT.search(header):
         raise InputError(f"{name}: the header gives rates in bytes; convert them to Mbit/s")
-    rate_unit = _RATE_UNIT.search(header)
+    words = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", header)  # rateKbps
+    time_unit, rate_unit = _TIME_UNIT.search(words), _RATE_UNIT.search(words)
     return (
-        1e-3 if _MILLISECONDS.search(header) else 1.0,
+        _S_PER_UNIT[time_unit[1].lower()] if time_unit else 1.0,
         _MBPS_PER_UNIT[rate_unit[1].lower()] if rate_unit else 1.0,
     )
 

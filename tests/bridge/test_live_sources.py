@@ -5,6 +5,7 @@ import random
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import pytest
 from fake_modems import CELL_ID, NR_CELL, AtModem, DiagModem, block, log_frame, lte_pdsch
@@ -14,9 +15,11 @@ from agent.client import messages
 from agent.serving.recent_samples import RecentSamples
 from modem_bridge.errors import InputError
 from modem_bridge.parsers.diag_frames import LOGGING_OFF
+from modem_bridge.recorder import follow
 from modem_bridge.sample import LinkSample
 from modem_bridge.sources import source, survey
 from modem_bridge.sources.at import AtSource
+from modem_bridge.sources.counter import network_of
 from modem_bridge.sources.diag import DiagSource
 from modem_bridge.sources.specs import open_source, open_sources
 from modem_bridge.traces import read_trace
@@ -153,6 +156,18 @@ def test_values_of_a_technology_or_radio_no_longer_in_use_do_not_linger():
     link.add([LinkSample(1, 0.1, "counter", "wifi", receive_rate_mbps=3)])
     link.add([LinkSample(1.5, 0, "at", "cellular", "NR", rsrp_dbm=-81)])
     assert (link.network, link.fresh_values(2)) == ("wifi", {"receive_rate_mbps": 3})
+
+
+def test_a_recording_holds_only_the_radio_that_carries_the_traffic():
+    def steady(network, **values):
+        def poll(now_s):
+            return [LinkSample(now_s, 0.1, network, network, **values)]
+
+        return SimpleNamespace(name=network, interval_s=0.1, poll=poll)
+
+    radios = [steady("wifi", mcs=2), steady("cellular", mcs=24)]
+    (row,) = follow([*radios, steady(network_of("usb0"), receive_rate_mbps=5)], seconds=1)
+    assert row.values == pytest.approx({"mcs": 24, "receive_rate_mbps": 5})
 
 
 def test_diag_sets_the_mask_reads_grants_survives_a_replug_and_turns_logging_off(plug):

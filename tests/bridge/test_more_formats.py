@@ -117,3 +117,25 @@ def test_unix_milliseconds_and_a_spreadsheet_error_in_an_unused_column_change_no
     trace = read(f"lat,Seconds_since_epoch,Throughput,pcell_mcs\n{rows}")
     assert (trace.mean_mbps, trace.link["mcs"][1], trace.recorded_at_s) == (5, 7, 1.6e9)
     assert read("1600000000000 1\n1600000002000 3\n").duration_s == 2
+
+
+DATED = "2024-03-01 10:00:01,4\n2024-03-01 10:00:02,4\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        ("timeMs,rateKbps\n0,4000\n2000,4000\n", None),
+        ("time_us,rate_kb_s\n0,4000\n2000000,4000\n", None),
+        (f"time_s,rate_mbps\n{DATED}", None),
+        (f"时间,速率\n{DATED}", "time=时间:ms,rate=速率"),
+    ],
+)
+def test_units_dates_and_titles_in_other_spellings(read, text, columns):
+    trace = read(text, columns)
+    assert (trace.duration_s, trace.mean_mbps) == pytest.approx((2, 4))
+
+
+def test_a_mapping_that_fits_two_columns_is_refused(read):
+    with pytest.raises(InputError, match="two columns"):
+        read("t,DL,DL %\n1,2,3\n2,2,3\n", "time=t,rate=DL %")

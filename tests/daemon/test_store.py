@@ -43,10 +43,11 @@ def test_a_store_from_a_newer_release_is_refused_untouched(tmp_path):
     assert (tmp_path / "store.sqlite").read_bytes() == before
 
 
-def test_old_rows_are_pruned(tmp_path):
-    with closing(Store(tmp_path / "store.sqlite", StoreSettings(max_age_days=1))) as store:
+def test_old_rows_are_pruned_even_while_nothing_plays(tmp_path):
+    with closing(Store(tmp_path / "store.sqlite", StoreSettings())) as store:
         for row in (decision(1, 86_500), decision(2, 86_300), decision(3)):
             store.add(row)
+    Store(tmp_path / "store.sqlite", StoreSettings(max_age_days=1)).close()
     assert query(tmp_path, "SELECT number FROM decisions") == [(2,), (3,)]
 
 

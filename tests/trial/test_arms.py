@@ -123,9 +123,12 @@ def test_an_impossible_trial_is_refused(tmp_path, settings, named):
         pass
 
 
+VIEWING = messages.Viewing(startup_s=7)
+
+
 def decide(client, count):
     playback = client.open(LADDER_KBPS, segment_s=4, buffer_target_s=30)
-    return [playback.decide(download(), buffer_s=9).rung_id for _ in range(count)]
+    return [playback.decide(download(), buffer_s=9, viewing=VIEWING).rung_id for _ in range(count)]
 
 
 def test_after_kill_9_the_store_holds_all_but_the_last_second_and_logs_are_json(tmp_path):
@@ -138,7 +141,8 @@ def test_after_kill_9_the_store_holds_all_but_the_last_second_and_logs_are_json(
         decide(client, 5)
         process.kill()
     assert query(tmp_path, "PRAGMA integrity_check") == [("ok",)]
-    assert read_playbacks([tmp_path / "store.sqlite"])[0].totals.decisions == 50
+    first = read_playbacks([tmp_path / "store.sqlite"])[0]
+    assert (first.totals.decisions, first.startup_s, first.ending) == (50, 7, "open")
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux's prlimit")

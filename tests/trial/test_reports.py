@@ -1,6 +1,7 @@
 import csv
 import gzip
 import json
+import sqlite3
 import subprocess
 import sys
 
@@ -16,6 +17,7 @@ from agent.trial.playbacks import Playback, Totals, read_playbacks
 from agent.trial.report import build_report, conclusions
 from agent.trial.report_page import render_page
 from agent.trial.rows import COLUMNS
+from agent.trial.verify import verify_decisions
 from benchmarks.trial_report import share_found
 from modem_bridge.errors import InputError
 
@@ -131,10 +133,37 @@ def test_a_damaged_export_is_refused_with_its_row(logged, tmp_path, old, new, na
         report_of(path)
 
 
+def test_stalls_that_no_scored_download_carries_still_cost_qoe_and_no_session_is_hidden(tmp_path):
+    with Rig(tmp_path) as rig:
+        playback = rig.open()
+        playback.decide(download("sd"), stall_s=2)
+        playback.decide(download("mid"))
+        playback.close(stall_s=3, ending=messages.ENDING_LEFT)
+        rig.open().close(ending=messages.ENDING_ERROR)
+    arm = report_of(tmp_path / STORE)["arms"]["default"]
+    assert (arm["decisions"], arm["endings"]) == (2, {"left": 1, "error": 1})
+    assert arm["qoe"]["mean"] == (2 - 1) - 8 * (2 + 3)
+    assert arm["switches_per_minute"]["mean"] == pytest.approx(60 / 8)
+
+
+def test_a_session_that_outlives_a_damaged_store_is_reported_from_the_new_one(logged):
+    playback, store = logged.open(), logged.daemon.controller._store
+    store.flush()
+    damage = sqlite3.DatabaseError("malformed")
+    damage.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
+    with store._lock:
+        store._recover(damage)
+    logged.watch(3, playback)
+    store.flush()
+    assert report_of(store.path)["decisions"] == verify_decisions(store.path)["same"] == 3
+
+
 def test_exported_traces_feed_eval(logged, tmp_path):
     logged.watch(40, rate_mbps=3.8)
     wait_for(lambda: report_of(logged.state_dir / STORE)["decisions"] == 44)
     linkwise("trial", "export", "--state-dir", logged.state_dir, "--traces", tmp_path / "t")
+    export_decisions(logged.state_dir / STORE, tmp_path / "t.csv")
+    assert linkwise_json("trial", "report", tmp_path)["decisions"] == 44
     assert linkwise_json("trace", "show", tmp_path / "t")["mean_mbps"] == pytest.approx(4, rel=0.03)
     assert linkwise_json("eval", tmp_path / "t")["policies"]["ea3c"]["bitrate_mbps"] > 1.5
 

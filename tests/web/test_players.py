@@ -95,7 +95,7 @@ def test_every_segment_is_fetched_once_at_the_daemons_rung_and_reported_truly(
         play(url)
         page.wait_for_function("window.decisions?.length >= 20")
         page.evaluate("attachment.detach()")
-        wait_for(lambda: query(tmp_path, "SELECT * FROM endings"))
+        wait_for(lambda: query(tmp_path, "SELECT * FROM endings WHERE ending = 'left'"))
     chosen = [rung for (rung,) in query(tmp_path, "SELECT rung FROM decisions")]
     assert chosen == [0, 1, 2] * 6 + [0, 1]
     assert media.fetched()[1:] == list(enumerate(chosen[:19], start=1))
@@ -149,7 +149,7 @@ def test_the_player_keeps_its_emergency_abort_and_a_stall_is_reported(
         page.wait_for_function(f"{VIDEO}.readyState < 3")
         time.sleep(0.5)
         page.evaluate("attachment.detach()")
-        wait_for(lambda: query(tmp_path, "SELECT * FROM endings"))
+        wait_for(lambda: query(tmp_path, "SELECT * FROM endings WHERE ending = 'left'"))
     assert query(tmp_path, "SELECT stall_s > 0.3 FROM endings") == [(1,)]
 
 
@@ -182,7 +182,7 @@ def test_in_the_player_arm_the_stock_abr_decides_and_is_observed(
         decided(page, 8, by_daemon=False)
         wait_for(lambda: len(query(tmp_path, "SELECT * FROM outcomes")) >= 8)
         page.evaluate("attachment.detach()")
-        wait_for(lambda: query(tmp_path, "SELECT * FROM endings"))
+        wait_for(lambda: query(tmp_path, "SELECT * FROM endings WHERE ending = 'left'"))
     assert query(tmp_path, "SELECT DISTINCT policy, rung FROM decisions") == [("player", None)]
     assert query(tmp_path, "SELECT missed_decisions FROM endings") == [(0,)]
 

@@ -24,7 +24,7 @@ export function attach(/** @type {any} */ hls, options = {}) {
     const rungs = new Map(
       hls.levels.map((/** @type {any} */ own) => [
         idOf(own),
-        (own.averageBitrate || own.bitrate) / 1000,
+        (Number(own.attrs["AVERAGE-BANDWIDTH"]) || own.bitrate) / 1000,
       ]),
     );
     const allowed = hls.autoLevelEnabled
