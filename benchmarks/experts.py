@@ -24,7 +24,7 @@ def main() -> None:
 
     def cell(name: str, horizon: int) -> tuple[float, float]:
         simulator, started_s = simulate(traces, stream), time.process_time()
-        scores = play_and_score(simulator, lambda _: EXPERTS[name](simulator, horizon))
+        scores = play_and_score(simulator, lambda _: EXPERTS[name](simulator, horizon, 1.0))
         return scores.qoe_mean.mean() / plan, time.process_time() - started_s
 
     def rows() -> Iterator[list[object]]:

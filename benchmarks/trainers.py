@@ -44,10 +44,10 @@ class Learned:
 
 # Iterations give each about the same CPU time.
 ABABR_STUDY = {
-    "ABABR": Learned("ababr", 20, [_FIXED]),
-    "Without the bottleneck": Learned("ababr", 20, [_FIXED, _NO_BOTTLENECK]),
-    "Without the adversary": Learned("ababr", 20, [_FIXED, _NO_ADVERSARY]),
-    "Comyco": Learned("ababr", 20, [_FIXED, _NO_BOTTLENECK, _NO_ADVERSARY]),
+    "ABABR": Learned("ababr", 15, [_FIXED]),
+    "Without the bottleneck": Learned("ababr", 15, [_FIXED, _NO_BOTTLENECK]),
+    "Without the adversary": Learned("ababr", 15, [_FIXED, _NO_ADVERSARY]),
+    "Comyco": Learned("ababr", 15, [_FIXED, _NO_BOTTLENECK, _NO_ADVERSARY]),
     "Pensieve": Learned("pensieve", 50, ["players=160", _SMALL_STEPS]),
     "MERINA": Learned("merina", 30, ["players=128", _SMALL_STEPS]),
 }

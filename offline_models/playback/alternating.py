@@ -14,18 +14,19 @@ from offline_models.playback.stream import Ints, Stream
 _MAX_ROUNDS = 8  # the alternation can cycle, so the best sequence met is the one that counts
 
 
-def alternating_expert(simulator: Simulator, horizon: int) -> Ints:
+def alternating_expert(simulator: Simulator, horizon: int, rate_share: float) -> Ints:
     if importlib.util.find_spec("scipy") is None:
         raise InputError(
             'imitation.expert: this one needs scipy; install Linkwise with its "research" extra'
         )
-    return np.array([_first_rung(simulator, p, horizon) for p in range(len(simulator.streams))])
+    ahead_mbit = simulator.sizes_ahead_mbit(horizon) / rate_share
+    return np.array([_first_rung(simulator, *each) for each in enumerate(ahead_mbit)])
 
 
-def _first_rung(simulator: Simulator, player: int, horizon: int) -> int:
+def _first_rung(simulator: Simulator, player: int, ahead_mbit: Floats) -> int:
     stream, links = simulator.streams.streams[player], simulator.links.of(player)
     left = stream.segments - simulator.next_segment
-    sizes_mbit = simulator.sizes_ahead_mbit(horizon)[player, :left, : len(stream.ladder)]
+    sizes_mbit = ahead_mbit[:left, : len(stream.ladder)]
     last_rung, buffer_s = simulator.state.last_rung[player], simulator.state.buffer_s[player]
     rungs = (int(last_rung),) * len(sizes_mbit)
     tried: dict[tuple[int, ...], float] = {}

@@ -1,9 +1,11 @@
 """Experts that know the next few segments' true link, and label states for imitation.
 
 Each gives, for every player of a simulator, the first rung of the best sequence that it finds.
+It counts on only `rate_share` of the link's rate.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from offline_models.playback.stream import Ints
 _PATHS_PER_RUNG = 3
 
 
-def search(simulator: Simulator, horizon: int, paths_per_rung: int | None) -> Ints:
+def search(simulator: Simulator, horizon: int, rate_share: float, paths_per_rung: int | None) -> Ints:
     """All players at once. With `paths_per_rung` None it tries every sequence."""
     streams, state = simulator.streams, simulator.state
     players, rung_count = streams.exists.shape
@@ -29,7 +31,7 @@ def search(simulator: Simulator, horizon: int, paths_per_rung: int | None) -> In
     clock_s, buffer_s = simulator.clock_s[:, None], state.buffer_s[:, None]
     last, qoe = state.last_rung[:, None], np.zeros((players, 1))
     first = None
-    ahead = simulator.sizes_ahead_mbit(horizon)
+    ahead = simulator.sizes_ahead_mbit(horizon) / rate_share
     for step in range(ahead.shape[1]):
         paths = qoe.shape[1]
         parent, rung = np.tile(np.arange(paths), rung_count), np.arange(rung_count).repeat(paths)
@@ -59,8 +61,8 @@ def search(simulator: Simulator, horizon: int, paths_per_rung: int | None) -> In
     return first[streams.players, qoe.argmax(axis=1)]
 
 
-EXPERTS: dict[str, Callable[[Simulator, int], Ints]] = {
-    "beam": lambda simulator, horizon: search(simulator, horizon, _PATHS_PER_RUNG),
-    "exhaustive": lambda simulator, horizon: search(simulator, horizon, None),
+EXPERTS: dict[str, Callable[[Simulator, int, float], Ints]] = {
+    "beam": partial(search, paths_per_rung=_PATHS_PER_RUNG),
+    "exhaustive": partial(search, paths_per_rung=None),
     "alternating": alternating_expert,
 }

@@ -23,6 +23,8 @@ class Imitation:
 
     expert: Literal["beam", "alternating"] = "beam"
     horizon: Annotated[int, Field(ge=1, le=48)] = 8
+    # An expert that counts on the whole link cuts margins too fine for a learner to follow.
+    rate_share: Annotated[float, Field(gt=0, le=1)] = 0.8
     bottleneck_weight: _Weight = 1e-4  # the paper's beta
     adversary_weight: _Weight = 0.2  # its eta
 

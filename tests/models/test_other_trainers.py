@@ -29,7 +29,7 @@ LADDER = "--ladder-kbps", "2000,5000,9000,16000"
 
 def played_by(expert, traces, stream, horizon):
     simulator = simulate(traces, stream)
-    return play_and_score(simulator, lambda _: EXPERTS[expert](simulator, horizon)).qoe_mean
+    return play_and_score(simulator, lambda _: EXPERTS[expert](simulator, horizon, 1.0)).qoe_mean
 
 
 def test_with_the_whole_video_in_sight_exhaustive_search_matches_the_plan_and_others_come_close():
