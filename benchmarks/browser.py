@@ -7,6 +7,7 @@ About 12 minutes on an idle machine.
 
 import argparse
 import json
+import sys
 import tempfile
 import time
 from collections.abc import Sequence
@@ -42,6 +43,8 @@ setInterval(() => {{
   const video = document.querySelector("video");
   if (!video || seen.done) return;
   const now = {{atMs: performance.now(), positionS: video.currentTime}};
+  const ranges = video.buffered;
+  if (ranges.length && now.positionS > ranges.end(ranges.length - 1) + 1) seen.ranOn = true;
   if (last.positionS > 0.3) {{
     behindS += (now.atMs - last.atMs) / 1000 - (now.positionS - last.positionS);
     seen.stallS = Math.max(behindS, 0);
@@ -79,19 +82,21 @@ def play_all(
         pages = []
         for index, server in enumerate(servers):
             context = stack.enter_context(
-                browser.new_context(viewport={"width": 320, "height": 240})
+                browser.new_context(viewport={"width": 160, "height": 200})
             )
             pages.append(context.new_page())
             pages[-1].add_init_script(_WATCHER)
             url = daemon.controller.web_url if index >= len(traces) else ""
             pages[-1].goto(f"{server.url}/?player={player}&daemon={url}")
-            pages[-1].add_style_tag(content="body { visibility: hidden }")  # painting costs CPU
+            pages[-1].eval_on_selector("video", "video => { video.controls = false }")  # for CPU
         deadline_s = time.monotonic() + _TIME_LIMIT_S
         while not all(page.evaluate("seen.done") for page in pages):
             if time.monotonic() > deadline_s:
                 raise SystemExit(f"{player} did not finish a video in {_TIME_LIMIT_S} s")
             time.sleep(3)
         seen = [page.evaluate("seen") for page in pages]
+    if any(own.get("ranOn") for own in seen):
+        raise SystemExit("the playhead ran past the buffer, so stalls cannot be measured")
     with open_for_reading(state_dir / STORE_FILE) as store:
         stream = json.loads(store.execute("SELECT stream FROM sessions").fetchone()[0])
     return _score(seen[: len(traces)]), _score(seen[len(traces) :]), stream["buffer_target_s"]
@@ -120,12 +125,20 @@ def main() -> None:
     traces = [every[int(place)] for place in np.linspace(0, len(every) - 1, options.traces)]
     with tempfile.TemporaryDirectory() as folder, launch_chromium() as browser:
         scratch, ladder_kbps = Path(folder), STREAM.ladder.bitrates_kbps
-        make_video(scratch / "video", ladder_kbps, 4, STREAM.segments, frame_rate=5, audio=False)
+        # With sound, or out of sight, Chromium's playhead runs on over a frozen picture.
+        make_video(scratch / "video", ladder_kbps, 4, STREAM.segments, audio=False)
 
         def row(player: str) -> list[str]:
             stock, ours, buffer_s = play_all(browser, scratch, player, traces, options.model)
             stream = Stream(buffer_target_s=buffer_s, sizes_known_ahead=0)
             predicted = evaluate(load_policy(options.model), traces, stream).qoe_mean
+            print(
+                player,
+                ours.qoe.round(2),
+                ours.stall_s.round(1),
+                predicted.round(2),
+                file=sys.stderr,
+            )
             return [
                 f"{player}, {buffer_s:.0f} s",
                 *(
