@@ -97,6 +97,8 @@ def play_all(
         seen = [page.evaluate("seen") for page in pages]
     if any(own.get("ranOn") for own in seen):
         raise SystemExit("the playhead ran past the buffer, so stalls cannot be measured")
+    if any(None in own["heights"] for own in seen):
+        raise SystemExit("a page missed a whole segment; run this on an idle machine")
     with open_for_reading(state_dir / STORE_FILE) as store:
         stream = json.loads(store.execute("SELECT stream FROM sessions").fetchone()[0])
     return _score(seen[: len(traces)]), _score(seen[len(traces) :]), stream["buffer_target_s"]

@@ -17,7 +17,9 @@ from offline_models.playback.stream import Ints
 _PATHS_PER_RUNG = 3
 
 
-def search(simulator: Simulator, horizon: int, rate_share: float, paths_per_rung: int | None) -> Ints:
+def search(
+    simulator: Simulator, horizon: int, rate_share: float, paths_per_rung: int | None
+) -> Ints:
     """All players at once. With `paths_per_rung` None it tries every sequence."""
     streams, state = simulator.streams, simulator.state
     players, rung_count = streams.exists.shape

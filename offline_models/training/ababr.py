@@ -37,7 +37,9 @@ class AbabrLearner:
         simulator = self._sampler.sample(rng, recipe.players)
 
         def label() -> None:
-            expert = adversary = EXPERTS[settings.expert](simulator, settings.horizon, settings.rate_share)
+            expert = adversary = EXPERTS[settings.expert](
+                simulator, settings.horizon, settings.rate_share
+            )
             if settings.adversary_weight:
                 adversary = RULES["robust-mpc"].choose(simulator.state)
             labels.append(np.stack([expert, adversary], axis=1))

@@ -14,7 +14,7 @@ export function attach(/** @type {any} */ player, options = {}) {
   let switchTo;
   /** @type {any[]} */
   let variants = [];
-  let [isEnabled, isSteering, segmentS] = [false, false, 0];
+  let [isEnabled, isSteering, segmentS, receivedBits] = [false, false, 0, 0];
 
   function makeManager() {
     const manager = (stock = makeStockManager());
@@ -26,6 +26,10 @@ export function attach(/** @type {any} */ player, options = {}) {
     tap("setVariants", (given) => void (variants = given));
     tap("enable", () => void (isEnabled = true));
     tap("disable", () => void (isEnabled = false));
+    // Despite its name, this reports progress within a download.
+    tap("segmentDownloaded", (_ms, bytes, _allowSwitch, _request, context) => {
+      if (context?.stream?.type === "video") receivedBits += 8 * bytes;
+    });
     tap("init", (callback, ...rest) => {
       switchTo = callback;
       const filtered = (/** @type {any} */ variant, /** @type {any[]} */ ...more) => {
@@ -38,15 +42,19 @@ export function attach(/** @type {any} */ player, options = {}) {
     return manager;
   }
 
-  /** Whether the chosen rung breaks a cap, or would by Shaka's estimate arrive after a stall. */
+  /**
+   * Whether the chosen rung breaks a cap, or the rest of its segment would arrive after a stall
+   * and is larger than the whole suggested one. Any other switch would throw away a good download.
+   */
   function isEmergency(/** @type {any} */ suggested) {
     const chosen = variants.find(({ video }) => String(video?.id) === advisor.choice);
     if (!chosen) return false;
     if (!allowedVariants().includes(chosen)) return true;
     const video = player.getMediaElement();
     const bufferS = (player.getBufferedInfo().video.at(-1)?.end ?? 0) - video.currentTime;
-    const downloadS = (segmentS * chosen.bandwidth) / stock.getBandwidthEstimate();
-    return suggested.bandwidth < chosen.bandwidth && downloadS > Math.max(bufferS, segmentS);
+    const leftBits = segmentS * chosen.bandwidth - receivedBits;
+    const leftS = leftBits / stock.getBandwidthEstimate();
+    return segmentS * suggested.bandwidth < leftBits && leftS > bufferS;
   }
 
   /** Caps under `abr` are the manager's to enforce. If none fits, the smallest is used. */
@@ -121,6 +129,7 @@ export function attach(/** @type {any} */ player, options = {}) {
   /** Not in the response filter: a switch there would discard the segment that just arrived. */
   function steer(/** @type {any} */ { contentType }) {
     if (contentType !== "video" || !isEnabled) return;
+    receivedBits = 0;
     const audioId = player.getVariantTracks().find((/** @type {any} */ t) => t.active)?.audioId;
     const matching = allowedVariants().filter(({ video }) => String(video?.id) === advisor.choice);
     const chosen = matching.find(({ audio }) => audio?.id === audioId) ?? matching[0];
