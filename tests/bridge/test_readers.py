@@ -144,7 +144,7 @@ def test_other_date_spellings(read, spelling):
         ("0 1\n1 5000000\n", "Mbit/s"),
         ("Dear diary\n", "not a known trace format"),
         (b"\x89PNG\0\0\1", "not a text file"),
-        (gzip.compress(b"0 1\n1 2\n")[:-6], "damaged gzip"),
+        (gzip.compress(b"0 1\n1 2\n", mtime=0)[:-6], "damaged gzip"),
         (ICELLSPEED.replace("20.0,30.0", "fast,30.0"), "line 3, column throughput"),
         (GNETTRACK.replace("2020.03.25_", "01/02/2020 "), "day or month first"),
         (GNETTRACK.replace("2000", '"2,000"'), "decimals or thousands"),
