@@ -39,10 +39,15 @@ class Client:
         live: bool = False,
         playback_id: str = "",
         player: str = "",
+        chunked: bool = False,
+        quality: Mapping[str, float] | None = None,
     ) -> "Playback":
         """`ladder_kbps` maps the player's own rung ids to bitrates, in any order."""
         request = messages.OpenSessionRequest(
-            ladder=[messages.Rung(id=key, bitrate_kbps=kbps) for key, kbps in ladder_kbps.items()],
+            ladder=[
+                messages.Rung(id=key, bitrate_kbps=kbps, quality=(quality or {}).get(key))
+                for key, kbps in ladder_kbps.items()
+            ],
             segment_s=segment_s,
             buffer_target_s=buffer_target_s,
             segments=segments,
@@ -50,6 +55,7 @@ class Client:
             live=live,
             playback_id=playback_id,
             player=player,
+            chunked=chunked,
         )
         opened = self._stub.OpenSession(request, timeout=self._timeout_s)
         return Playback(self._stub, opened, self._timeout_s)
@@ -97,8 +103,14 @@ class Playback:
         allowed_rung_ids: Iterable[str] = (),
         upcoming_bytes: Sequence[Mapping[str, int]] = (),
         viewing: Viewing | None = None,
+        latency_s: float | None = None,
+        next_quality: Mapping[str, float] | None = None,
     ) -> messages.DecideResponse:
         self._requests += 1
+        upcoming = [messages.SegmentSizes(size_bytes=sizes) for sizes in upcoming_bytes]
+        if next_quality:
+            upcoming = upcoming or [messages.SegmentSizes()]
+            upcoming[0].quality.update(next_quality)
         request = messages.DecideRequest(
             session_id=self.session_id,
             last_download=last_download,
@@ -107,7 +119,8 @@ class Playback:
             seeked=seeked,
             segment_index=segment_index,
             allowed_rung_ids=allowed_rung_ids,
-            upcoming=[messages.SegmentSizes(size_bytes=sizes) for sizes in upcoming_bytes],
+            upcoming=upcoming,
+            latency_s=latency_s,
             request_number=self._requests,
             viewing=viewing,
         )

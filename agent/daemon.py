@@ -16,10 +16,11 @@ from agent.trial.store import Store
 from agent.tuning.process import TunerProcess
 from agent.tuning.runners import BudgetedRunner, Runner
 from agent.tuning.stages import Tuning
+from agent.tuning.state import Backbones
 from modem_bridge.durable import write_atomically
 from modem_bridge.sources.source import SourceReader
 from modem_bridge.sources.specs import open_sources
-from offline_models.card import find_model
+from offline_models.card import check_inputs, find_model
 from offline_models.policies.onnx_policy import OnnxPolicy
 
 _log = logging.getLogger(__name__)
@@ -42,16 +43,20 @@ def start_daemon(
     make_runner: Callable[[TuningSettings, TunerProcess], Runner] = BudgetedRunner,
 ) -> Iterator[Daemon]:
     """Serves until the block ends. The caller ticks `tuning`."""
-    backbone = find_model(settings.model).absolute()
-    offline = OnnxPolicy.load(backbone)
-    trial = Trial(settings, offline)
+    backbones = Backbones(
+        *(find_model(m).absolute() for m in (settings.model, settings.live_model))
+    )
+    offline, live = map(OnnxPolicy.load, backbones)
+    check_inputs(settings.model, offline.shape, "on-demand")
+    check_inputs(settings.live_model, live.shape, "live")
+    trial = Trial(settings, offline, live)
     sources = open_sources(settings.sources, clock())
     folder = settings.state_dir
     with ExitStack() as stack:
         stack.enter_context(claim(folder))
         store = stack.enter_context(closing(Store(folder / STORE_FILE, settings.store)))
         runner = make_runner(settings.tuning, TunerProcess())
-        tuning = Tuning(settings.tuning, folder / TUNING_DIR, backbone, store, runner)
+        tuning = Tuning(settings.tuning, folder / TUNING_DIR, backbones, store, runner)
         stack.callback(tuning.close)
         controller = Controller(offline, trial, tuning, store, clock)
         stack.callback(controller.close)

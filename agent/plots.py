@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from agent.replay import Replay
+    from offline_models.playback.episodes import Scores
 
 _ENDINGS = (".png", ".svg", ".pdf")
 
@@ -79,6 +80,19 @@ def plot_distributions(qoe_by_policy: Mapping[str, Floats], path: Path) -> None:
     panel.set(xlabel="mean QoE per segment", ylabel="share of traces at or below")
     for label in panel.legend(lines, list(qoe_by_policy), frameon=False).get_texts():
         label.set_parse_math(False)
+    figure.savefig(path, dpi=120)
+
+
+def plot_cell(scores: "Scores", title: str, path: Path) -> None:
+    """Scores are [drop, user]. Bars are means over the drops, and dots are single drops."""
+    series = {"QoE": scores.qoe_mean, "Mbit/s": scores.bitrate_mbps, "stall, s": scores.stall_s}
+    figure, panels = stacked_panels(title, len(series))
+    for panel, (name, values) in zip(panels, series.items(), strict=True):
+        users = np.arange(values.shape[1])
+        panel.bar(users, values.mean(axis=0), alpha=0.5)
+        panel.plot(users, values.T, ".", color="tab:blue")
+        panel.set(ylabel=name, xticks=users)
+    panels[-1].set_xlabel("user")
     figure.savefig(path, dpi=120)
 
 

@@ -12,6 +12,7 @@ from agent.tuning.runners import VirtualRunner
 from modem_bridge.errors import InputError
 from modem_bridge.sources.replay import ReplaySource
 from modem_bridge.traces import Trace
+from modem_bridge.traces.trace import Floats
 from offline_models.playback.episodes import Scores, concatenate_scores, play_and_score, score
 from offline_models.playback.link_summary import field_mask
 from offline_models.playback.links import Links, TraceBank
@@ -143,6 +144,7 @@ class _Player:
             ),
             playback_id=playback_id,
             player="linkwise replay",
+            quality=self._by_rung_id(stream.utilities),
         )
         steps: list[Step] = []
         download, stall_s = None, 0.0
@@ -153,6 +155,7 @@ class _Player:
                 buffer_s=buffer_s,
                 stall_s=stall_s,
                 upcoming_bytes=self._upcoming_bytes(len(steps)),
+                next_quality=self._by_rung_id(stream.utilities_at(len(steps))),
             )
             self.timeline.time_s.append(self.now_s)
             self.timeline.bitrate_mbps.append(reply.bitrate_kbps / 1000)
@@ -181,6 +184,11 @@ class _Player:
         self.now_s = to_s
         daemon.controller.link.add(self._source.poll(to_s))
         daemon.tuning.tick(to_s)
+
+    def _by_rung_id(self, utilities: Floats) -> dict[str, float] | None:
+        if self._stream.qoe.preset != "quality":
+            return None
+        return {str(rung): quality for rung, quality in enumerate(utilities.tolist())}
 
     def _upcoming_bytes(self, segment: int) -> list[dict[str, int]]:
         stream = self._stream

@@ -11,7 +11,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 
 from modem_bridge.errors import InputError
 from modem_bridge.text import read_text
-from offline_models.card import DEFAULT_MODEL, describe_invalid
+from offline_models.card import DEFAULT_LIVE_MODEL, DEFAULT_MODEL, describe_invalid
 
 PLAYER_POLICY = "player"
 MAX_NAME_LENGTH = 64
@@ -106,6 +106,7 @@ class Settings(_Section):
     state_dir: Path = Field(default_factory=lambda: platformdirs.user_state_path("linkwise"))
     listen: str | None = None  # None: a private Unix socket in state_dir
     model: str = DEFAULT_MODEL
+    live_model: str = DEFAULT_LIVE_MODEL
     sources: list[str] = ["auto"]
     tuning: TuningSettings = TuningSettings()
     store: StoreSettings = StoreSettings()

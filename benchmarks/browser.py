@@ -22,7 +22,7 @@ from agent.daemon import start_daemon
 from agent.settings import load_settings
 from agent.state_dir import STORE_FILE
 from agent.trial.store import open_for_reading
-from agent.web.demo.media import PLAYERS, make_video, player_script, rung_height
+from agent.web.demo.media import PLAYERS, make_video, player_script, rung_height, video_arguments
 from agent.web.demo.server import MediaServer, PacedLink
 from benchmarks.chromium import launch_chromium
 from benchmarks.datasets import SUITES, windows
@@ -128,7 +128,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, launch_chromium() as browser:
         scratch, ladder_kbps = Path(folder), STREAM.ladder.bitrates_kbps
         # With sound, or out of sight, Chromium's playhead runs on over a frozen picture.
-        make_video(scratch / "video", ladder_kbps, 4, STREAM.segments, audio=False)
+        make_video(scratch / "video", video_arguments(ladder_kbps, 4, STREAM.segments, audio=False))
 
         def row(player: str) -> list[str]:
             stock, ours, buffer_s = play_all(browser, scratch, player, traces, options.model)

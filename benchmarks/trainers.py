@@ -19,7 +19,7 @@ from benchmarks.report import as_percent, print_table
 from modem_bridge.traces.trace import Floats
 from offline_models.evaluation import bootstrap_interval, evaluate, mean_ranks
 from offline_models.playback.ladder import Ladder
-from offline_models.playback.qoe import QOE_PRESETS, Qoe
+from offline_models.playback.qoe import BITRATE_PRESETS, Qoe
 from offline_models.playback.stream import Stream
 from offline_models.playback.video import read_video
 from offline_models.policies.catalog import RULES, load_policy
@@ -129,7 +129,7 @@ def set_ups(study: str) -> dict[str, tuple[Suite, Stream]]:
     sizes_bytes = read_video(DATA_DIR / "lumos5g/video").sizes_bytes
     if study == "graab":
         stream = Stream(_LADDER_5G, 1, len(sizes_bytes), sizes_bytes=sizes_bytes)
-        presets = [preset for preset in QOE_PRESETS if preset != "log"]
+        presets = [preset for preset in BITRATE_PRESETS if preset != "log"]
         return {f"Lumos5G, {p}": (LUMOS_5G, replace(stream, qoe=Qoe(p))) for p in presets}
     joined_bytes = sizes_bytes[: 39 * 4].reshape(39, 4, -1).sum(axis=1)
     stream = Stream(_LADDER_5G, 4, 39, sizes_bytes=joined_bytes, first_byte_s=0.104)

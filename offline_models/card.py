@@ -3,20 +3,22 @@
 import hashlib
 import json
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError, model_validator
 
 from modem_bridge.durable import write_atomically
 from modem_bridge.errors import InputError
 from modem_bridge.text import read_bytes, read_text
-from offline_models.playback.features import FEATURES_VERSION
+from offline_models.inputs import LAYOUTS, InputKind, Layout
+from offline_models.live.state import FRAME_HISTORY
+from offline_models.playback.features import FEATURES_VERSION, Features
 from offline_models.playback.link_summary import LINK_FIELDS
-from offline_models.playback.state import MAX_HISTORY
+from offline_models.playback.state import MAX_HISTORY, PlayerState
 
 FORMAT_VERSION = 1
 CARD_FILE, GRAPH_FILE, WEIGHTS_FILE = "card.json", "policy.onnx", "weights.safetensors"
-DEFAULT_MODEL = "ea3c"
+DEFAULT_MODEL, DEFAULT_LIVE_MODEL = "ea3c", "tclivi"
 PRETRAINED_DIR = Path(__file__).parent / "pretrained"
 _MAX_FILE_BYTES = 64 * 2**20  # a hundred times the shipped model
 
@@ -24,17 +26,34 @@ _MAX_FILE_BYTES = 64 * 2**20  # a hundred times the shipped model
 class NetworkShape(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    history_length: int = Field(8, ge=1, le=MAX_HISTORY)
+    inputs: InputKind = "on-demand"
+    history_length: int = Field(8, ge=1, le=FRAME_HISTORY)
     filters: int = Field(3, ge=1, le=64)  # per state row
     kernel: int = Field(4, ge=1, le=MAX_HISTORY)
+    stride: int = Field(1, ge=1, le=MAX_HISTORY)
     width: int = Field(128, ge=1, le=1024)
     depth: int = Field(2, ge=1, le=8)
     rung_width: int = Field(48, ge=1, le=512)
-    fixed_rungs: int | None = Field(None, ge=1, le=32)  # the paper's form: one output per rung
+    fixed_rungs: int | None = Field(None, ge=1, le=64)  # the papers' form: an output per action
     latent: int = Field(0, ge=0, le=256)  # MERINA's form: the history as a latent of this size
     bottleneck: int = Field(0, ge=0, le=256)  # ABABR's form: the encoded state as such a latent
     # A model is shown only the link fields that it was trained on.
     link_fields: tuple[str, ...] = LINK_FIELDS
+
+    @model_validator(mode="after")
+    def _check_history(self) -> Self:
+        if self.inputs == "live-frames" and self.history_length != FRAME_HISTORY:
+            raise ValueError(f"history_length must be {FRAME_HISTORY} frames")
+        if self.inputs != "live-frames" and self.history_length > MAX_HISTORY:
+            raise ValueError(f"history_length must be {MAX_HISTORY} segments at most")
+        return self
+
+    @property
+    def layout(self) -> Layout:
+        return LAYOUTS[self.inputs]
+
+    def features(self, state: PlayerState) -> Features:
+        return self.layout.build(state, self.history_length, self.link_fields)
 
 
 class Column(BaseModel):
@@ -75,6 +94,14 @@ def find_model(name_or_path: str | Path) -> Path:
     return folder
 
 
+def check_inputs(name: str | Path, shape: NetworkShape, *wanted: InputKind) -> None:
+    if shape.inputs not in wanted:
+        raise InputError(
+            f"{name}: this model reads {shape.inputs} inputs, and {' or '.join(wanted)} ones are "
+            "needed here; give another"
+        )
+
+
 def read_card(folder: Path) -> ModelCard:
     path = folder / CARD_FILE
     try:
@@ -95,7 +122,8 @@ def read_card(folder: Path) -> ModelCard:
 
 def describe_invalid(error: ValidationError) -> str:
     first = error.errors()[0]
-    return f"{'.'.join(map(str, first['loc']))}: {first['msg'].lower()}"
+    place, problem = ".".join(map(str, first["loc"])), first["msg"].lower()
+    return f"{place}: ".removeprefix(": ") + problem.removeprefix("value error, ")
 
 
 def read_checked(folder: Path, card: ModelCard, file_name: str) -> bytes:

@@ -136,3 +136,13 @@ def write_trace(path, trace):
     rates = [0, *trace.rate_mbps]
     path.write_text("".join(f"{t} {rate}\n" for t, rate in zip(times_s, rates, strict=True)))
     return path
+
+
+def write_live_video(folder, edit=lambda text: text):
+    """Two rungs of 40 s at 25 frames a second, with an I-frame in every ten."""
+    folder.mkdir(exist_ok=True)
+    for rung, kbps in enumerate((500, 1200)):
+        frames = [(round(n * 0.04, 2), n % 10 == 0) for n in range(1000)]
+        lines = (f"{at_s}\t{kbps * (130 if key else 30)}.0\t{key:d}\n" for at_s, key in frames)
+        (folder / f"frame_trace_{rung}").write_bytes(edit("".join(lines)).encode())
+    return folder

@@ -1,5 +1,7 @@
 """linkwise eval"""
 
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -7,7 +9,10 @@ import typer
 from agent.cli import options, output
 
 if TYPE_CHECKING:
+    from offline_models.playback.episodes import Scores
     from offline_models.playback.stream import Stream
+
+_TITLES = {"qoe_mean": "QoE", "qoe_sum": "QoE sum", "bitrate_mbps": "Mbit/s"}
 
 
 @options.with_stream_options
@@ -27,13 +32,10 @@ def evaluate(
     as_json: options.Json = False,
 ) -> None:
     """Score policies in the simulator, one video per trace."""
-    import numpy as np
-
-    from agent.plots import check_plot_path, plot_distributions
+    from agent.plots import check_plot_path
     from modem_bridge.traces import read_traces
     from offline_models import evaluation
     from offline_models.card import DEFAULT_MODEL
-    from offline_models.playback.episodes import Scores
     from offline_models.policies.catalog import load_policy
 
     check_plot_path(plot)
@@ -47,50 +49,45 @@ def evaluate(
             show(len(scores) / len(policies), name)
             scores[name] = evaluation.evaluate(loaded or evaluation.PLAN, played, stream, fields)
 
-    first = scores[names[0]].qoe_mean
+    print_comparison(scores, [trace.name for trace in played], plot, as_json)
+
+
+def print_comparison(
+    scores: Mapping[str, "Scores"], trace_names: Sequence[str], plot: Path | None, as_json: bool
+) -> None:
+    """Each policy against the first. Videos that share a trace's name are one piece of evidence."""
+    import numpy as np
+
+    from agent.plots import plot_distributions
+    from offline_models.evaluation import bootstrap_interval, mean_ranks
+
+    (first_name, first), names = next(iter(scores.items())), np.array(trace_names)
     leads = {
-        name: evaluation.bootstrap_interval(own.qoe_mean - first) for name, own in scores.items()
+        name: bootstrap_interval(own.qoe_mean - first.qoe_mean, trace_names)
+        for name, own in scores.items()
     }
-    places = evaluation.mean_ranks(np.array([own.qoe_mean for own in scores.values()]))
-    ranks = dict(zip(scores, places.tolist(), strict=True))
+    places = mean_ranks(np.array([own.qoe_mean for own in scores.values()]))
+    ranks, distinct = dict(zip(scores, places.tolist(), strict=True)), dict.fromkeys(trace_names)
     if as_json:
         reports = {
             name: {
-                "traces": len(played),
+                "traces": len(distinct),
                 **own.means(),
                 "mean_rank": ranks[name],
                 "qoe_minus_first": leads[name]._asdict(),
-                "qoe_by_trace": dict(
-                    zip((t.name for t in played), own.qoe_mean.tolist(), strict=True)
-                ),
+                "qoe_by_trace": {trace: own.qoe_mean[names == trace].mean() for trace in distinct},
             }
             for name, own in scores.items()
         }
         output.print_json({"policies": reports})
     else:
-        print(f"{len(played)} traces; sums, stalls and switches are per video\n")
-        rows = [
-            [
-                "policy",
-                "QoE",
-                "QoE sum",
-                "Mbit/s",
-                "stall s",
-                "switches",
-                "rank",
-                f"minus {names[0]} (95%)",
-            ]
-        ]
+        print(f"{len(distinct)} traces; sums, stalls and switches are per video\n")
+        titles = (_TITLES.get(key, key.replace("_", " ")) for key in first.means())
+        rows = [["policy", *titles, "rank", f"minus {first_name} (95%)"]]
         for name, own in scores.items():
-            lead = "" if name == names[0] else "{:+.3f} ({:+.3f} to {:+.3f})".format(*leads[name])
-            rows.append(
-                [
-                    name,
-                    *(f"{mean:.3f}" for mean in own.means().values()),
-                    f"{ranks[name]:.1f}",
-                    lead,
-                ]
-            )
+            lead = "" if own is first else "{:+.3f} ({:+.3f} to {:+.3f})".format(*leads[name])
+            means = (f"{mean:.3f}" for mean in own.means().values())
+            rows.append([name, *means, f"{ranks[name]:.1f}", lead])
         output.print_table(rows if len(scores) > 1 else [row[:-2] for row in rows])
     if plot:
         plot_distributions({name: own.qoe_mean for name, own in scores.items()}, plot)

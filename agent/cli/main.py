@@ -8,9 +8,11 @@ from typing import Annotated
 import typer
 
 from agent.cli import (
+    cell,
     demo,
     doctor,
     evaluate,
+    live,
     modem,
     replay,
     serve,
@@ -37,6 +39,8 @@ app.command("doctor")(doctor.doctor)
 app.command("replay")(replay.replay)
 app.command("eval")(evaluate.evaluate)
 app.command("train")(train.train)
+app.add_typer(live.app, name="live")
+app.add_typer(cell.app, name="cell")
 app.add_typer(modem.app, name="modem")
 app.add_typer(trace.app, name="trace")
 app.add_typer(trial.app, name="trial")

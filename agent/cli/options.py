@@ -68,7 +68,9 @@ VideoDir = Annotated[
 SegmentS = Annotated[float, typer.Option(help="The length of a segment.")]
 Segments = Annotated[int | None, typer.Option(help="Segments per video.  [default: 48]")]
 BufferS = Annotated[float, typer.Option(help="The player's buffer target.")]
-QoeName = Annotated[str, typer.Option("--qoe", help="linear, log, hd or vr.")]
+QoeName = Annotated[
+    str, typer.Option("--qoe", help="linear, log, hd, vr, or quality (the --video's).")
+]
 StallWeight = Annotated[float | None, typer.Option(help="Utility lost per second of stall.")]
 SwitchWeight = Annotated[float, typer.Option(help="Utility lost per unit of change.")]
 
@@ -139,9 +141,8 @@ def _build_stream(
     check_range("--segments", segments, 2, _MAX_SIMULATED_SEGMENTS)  # the first is not scored
     check_range("--buffer-s", buffer_s, *BUFFER_RANGE_S)
     weights = Qoe(cast(QoePreset, qoe), stall_weight, switch_weight)
-    return Stream(
-        ladder, segment_s, segments, buffer_s, weights, video.sizes_bytes if video else None
-    )
+    sizes_bytes, quality = (video.sizes_bytes, video.quality) if video else (None, None)
+    return Stream(ladder, segment_s, segments, buffer_s, weights, sizes_bytes, quality=quality)
 
 
 def link_fields(choice: str) -> Collection[str] | None:

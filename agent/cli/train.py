@@ -12,10 +12,26 @@ from agent.cli import options, output
 from modem_bridge.errors import InputError
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from modem_bridge.traces import Trace
     from offline_models.playback.stream import Stream
-    from offline_models.training.recipe import Progress
+    from offline_models.training.methods import Plan
+    from offline_models.training.recipe import Progress, Run
 
 _DEFAULT_MINUTES = 10.0
+
+Out = Annotated[Path, typer.Option(help="The model folder to write.")]
+Minutes = Annotated[float | None, typer.Option(help="Stop after this long.  [default: 10]")]
+Iterations = Annotated[
+    int | None,
+    typer.Option(min=1, help="Stop after this many; unlike --minutes, it repeats exactly."),
+]
+Resume = Annotated[bool, typer.Option("--resume", help="Carry on from the checkpoint in --out.")]
+Changes = Annotated[
+    list[str] | None,
+    typer.Option("--set", help="Change the recipe, as in players=128. Repeatable."),
+]
 
 
 @options.with_stream_options
@@ -24,28 +40,37 @@ def train(
         str, typer.Argument(metavar="METHOD", help="ea3c, pensieve, merina, ababr or graab.")
     ],
     traces: options.Traces,
-    out: Annotated[Path, typer.Option(help="The model folder to write.")],
+    out: Out,
     stream: "Stream",
     columns: options.Columns = None,
-    minutes: Annotated[
-        float | None, typer.Option(help="Stop after this long.  [default: 10]")
-    ] = None,
-    iterations: Annotated[
-        int | None,
-        typer.Option(min=1, help="Stop after this many; unlike --minutes, it repeats exactly."),
-    ] = None,
+    minutes: Minutes = None,
+    iterations: Iterations = None,
     seed: options.Seed = 0,
-    resume: Annotated[
-        bool, typer.Option("--resume", help="Carry on from the checkpoint in --out.")
-    ] = False,
-    change: Annotated[
-        list[str] | None,
-        typer.Option("--set", help="Change the recipe, as in sharing.copies=1. Repeatable."),
-    ] = None,
+    resume: Resume = False,
+    change: Changes = None,
     as_json: options.Json = False,
 ) -> None:
     """Train a model. A sixth of the traces is kept aside to choose the checkpoint on."""
-    from modem_bridge.traces import read_traces
+    run = start_run(method, traces, out, minutes, iterations, seed, resume)
+
+    from offline_models.training.methods import METHODS
+
+    if method not in METHODS:
+        raise InputError(f"METHOD: got {method!r}; choose from {', '.join(METHODS)}")
+    plan = METHODS[method]
+    run_training(run, traces, columns, lambda own, aside: plan(own, aside, stream), change, as_json)
+
+
+def start_run(
+    method: str,
+    traces: list[Path],
+    out: Path,
+    minutes: float | None,
+    iterations: int | None,
+    seed: int,
+    resume: bool,
+) -> "Run":
+    """Checks what it can before torch is loaded."""
     from offline_models.card import CARD_FILE
     from offline_models.playback.ladder import check_range
 
@@ -57,25 +82,36 @@ def train(
     if importlib.util.find_spec("torch") is None:
         raise InputError("train: torch is not installed; install it as README.md describes")
 
-    import torch
-
-    from offline_models.training import loop, methods, ranks
     from offline_models.training.recipe import Run
 
-    if method not in methods.METHODS:
-        raise InputError(f"METHOD: got {method!r}; choose from {', '.join(methods.METHODS)}")
-    torch.set_num_threads(1)  # at these sizes a second thread gains nothing
     command = shlex.join(["linkwise", *sys.argv[1:]])
-    run = Run(out, seed, minutes, iterations, resume, method, command, list(map(str, traces)))
+    return Run(out, seed, minutes, iterations, resume, method, command, list(map(str, traces)))
+
+
+def run_training(
+    run: "Run",
+    traces: list[Path],
+    columns: str | None,
+    plan: "Callable[[list[Trace], list[Trace]], Plan]",
+    changes: list[str] | None,
+    as_json: bool,
+) -> None:
+    import torch
+
+    from modem_bridge.traces import read_traces
+    from offline_models.training import loop, methods, ranks
+
+    torch.set_num_threads(1)  # at these sizes a second thread gains nothing
+    out = run.out
     with ranks.joined(), output.progress("Training") as show:
         own_traces = read_traces(traces, columns, share=(ranks.rank(), ranks.count()))
         if not own_traces:
             raise InputError(f"TRACE: {ranks.count()} ranks need a file each; give more files")
         training, validation = methods.split_for_validation(own_traces)
-        scenarios, validate, recipe = methods.METHODS[method](training, validation, stream)
-        recipe = methods.with_changes(recipe, change or [])
-        if ranks.count() > 1 and (recipe.imitation or recipe.sharing):
-            raise InputError(f"METHOD: {method} does not run under torchrun; ea3c does")
+        scenarios, validate, recipe = plan(training, validation)
+        recipe = methods.with_changes(recipe, changes or [])
+        if ranks.count() > 1 and (recipe.imitation or recipe.sharing or recipe.published):
+            raise InputError(f"METHOD: {run.method} does not run under torchrun; ea3c does")
         is_leader = ranks.is_leader()
         out.mkdir(parents=True, exist_ok=True)
 

@@ -8,11 +8,12 @@ _MIN_DOWNLOAD_S = 0.005
 _MAX_INIT_BYTES = 4000
 _MAX_INIT_SHARE = 0.05
 # When most of the time is before the first byte, the rest is too short to give a rate.
-_MIN_TRANSFER_S = 0.002
+MIN_TRANSFER_S = 0.002
 
 DUPLICATE = "duplicate"
 INIT_SEGMENT = "init segment"
 CACHE_HIT = "cache hit"
+ENCODER_PACED = "paced by the encoder"
 
 
 def why_ignored(download: pb.Download, nominal_bytes: float) -> str | None:
@@ -25,7 +26,7 @@ def why_ignored(download: pb.Download, nominal_bytes: float) -> str | None:
 
 
 def usable_first_byte_s(download: pb.Download) -> float:
-    return min(download.first_byte_s, download.download_s - _MIN_TRANSFER_S)
+    return min(download.first_byte_s, download.download_s - MIN_TRANSFER_S)
 
 
 def is_repeat(download: pb.Download, previous: pb.Download, since_previous_s: float) -> bool:

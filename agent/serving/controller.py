@@ -11,12 +11,14 @@ from agent.serving import requests
 from agent.serving.decision import Decision, decide, explain
 from agent.serving.generated import linkwise_pb2 as pb
 from agent.serving.journal import Journal
+from agent.serving.live_session import LiveSession
 from agent.serving.recent_samples import RecentSamples
 from agent.serving.session import Outcome, Session
 from agent.serving.session_table import SessionTable
 from agent.trial.arms import Trial
 from agent.trial.store import Store
 from agent.tuning.stages import Tuning
+from agent.tuning.state import profile_name
 from agent.tuning.status import network_statuses, tuner_status
 from modem_bridge.errors import InputError
 from modem_bridge.sources.source import SourceReader
@@ -51,7 +53,8 @@ class Controller:
     def open_session(self, request: pb.OpenSessionRequest) -> pb.OpenSessionResponse:
         session_id = f"s-{secrets.token_hex(8)}"
         arm = self._trial.assign(request.playback_id or session_id)
-        session = Session(session_id, *requests.read_stream(request), arm, self.clock())
+        kind = LiveSession if request.live else Session
+        session = kind(session_id, *requests.read_stream(request), arm, self.clock())
         self._sessions.add(session)
         self.journal.opened(session, request, self._trial.name)
         return pb.OpenSessionResponse(
@@ -63,7 +66,7 @@ class Controller:
         session = self._sessions.find(request.session_id)
         requests.check_decide(request, session.rung_of)
         with session.lock:
-            now_s, network, state = self.clock(), self.link.network, session.state
+            now_s, network, state = self.clock(), self._network_of(session), session.state
             outcome = self._take_report(session, request, now_s, network)
             stage, arm = self._tuning.stage(network), session.arm
             tuned = self._tuning.policy_for(network, session.description) if arm.tuned else None
@@ -82,6 +85,8 @@ class Controller:
             if decision.rung is not None:
                 reply.rung_id = session.rung_ids[decision.rung]
                 reply.bitrate_kbps = session.description.bitrates_kbps[decision.rung]
+                if isinstance(session, LiveSession):
+                    reply.target_buffer_s, reply.playback_rate = session.steer(decision.level)
             if state.downloads and not decision.model:  # a rule's or a player's state is logged too
                 decision = self._with_state(decision, session)
             shadow = self._shadow_decision(session)
@@ -96,7 +101,7 @@ class Controller:
         ending = requests.read_ending(request)
         if self._sessions.remove(session):
             with session.lock:
-                self._take_report(session, request, self.clock(), self.link.network)
+                self._take_report(session, request, self.clock(), self._network_of(session))
                 self.journal.ended(session, ending)
         return pb.CloseSessionResponse()
 
@@ -136,6 +141,9 @@ class Controller:
         for session in self._sessions.remove_all():
             self.journal.ended(session, "daemon stopped")
 
+    def _network_of(self, session: Session) -> str:
+        return profile_name(self.link.network, live=session.description.live)
+
     def _with_state(self, decision: Decision, session: Session) -> Decision:
         features = build_features(session.state, self._offline.shape.history_length)
         return replace(decision, features=features)
@@ -164,7 +172,7 @@ class Controller:
         if outcome is None:
             return None
         place: tuple[int | None, float | None, float | None] = None, None, None
-        if not outcome.ignored and not session.description.live:
+        if not outcome.ignored:
             place = self._tuning.count_download(network, outcome.start_s, outcome.end_s)
         samples = self.link.during(outcome.start_s, outcome.end_s)
         self.journal.downloaded(session, request.last_download, outcome, network, place, samples)

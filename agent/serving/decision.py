@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from agent.serving.generated import linkwise_pb2 as pb
 from agent.trial.arms import Arm
+from offline_models.live.state import LiveState
+from offline_models.live.stream import SAFE_LEVEL
 from offline_models.playback.features import Features, Inputs, reference_rate_mbps
 from offline_models.playback.state import PlayerState
 from offline_models.policies.onnx_policy import OnnxPolicy
@@ -30,6 +32,7 @@ class Decision:
     model: OnnxPolicy | None = None
     features: Features | None = None
     scores: Inputs | None = None
+    level: int = SAFE_LEVEL  # of a live stream's target buffer
 
 
 def decide(
@@ -38,12 +41,14 @@ def decide(
     tuned: OnnxPolicy | None,
     report_failure: Callable[[str, Exception], None],
 ) -> Decision:
+    """A rule or an on-demand model can serve a live stream too, with the safer target buffer."""
     if arm.policy is None:
         return Decision(None, pb.POLICY_KIND_PLAYER)
     if not state.downloads:
         return Decision(int(at_most(state.last_rung, state.allowed)[0]), pb.POLICY_KIND_STARTUP)
     fell_back = False
-    for policy in filter(None, (tuned, arm.policy)):
+    offline = (isinstance(state, LiveState) and arm.live_policy) or arm.policy
+    for policy in filter(None, (tuned, offline)):
         kind = pb.POLICY_KIND_TUNED if policy is tuned else pb.POLICY_KIND_OFFLINE
         try:
             if not isinstance(policy, OnnxPolicy):
@@ -51,8 +56,8 @@ def decide(
                 return Decision(int(policy.choose(state)[0]), kind, arm.policy_name)
             features = policy.features(state)
             scores = policy.scores(features)
-            rung = int(best_allowed(scores, features.allowed)[0])
-            return Decision(rung, kind, policy.model_id, fell_back, policy, features, scores)
+            rung, level = policy.read_action(int(best_allowed(scores, features.allowed)[0]))
+            return Decision(rung, kind, policy.model_id, fell_back, policy, features, scores, level)
         except Exception as error:  # whatever a policy does, the player gets an answer
             report_failure(POLICY_NAMES[kind], error)
             fell_back = True
@@ -72,7 +77,9 @@ def explain(
             f"{name} policy: {reference_rate_mbps(state)[0]:.3g} Mbit/s "
             f"measured, {state.buffer_s[0]:.1f} s buffered"
         )
-        if link_data != pb.LINK_DATA_USED:
+        if isinstance(state, LiveState):
+            reason += f", {state.latency_s[0]:.1f} s behind the live edge"
+        elif link_data != pb.LINK_DATA_USED:
             lack = "stale" if link_data == pb.LINK_DATA_STALE else "no"
             reason += f"; {lack} link data, so from throughput alone"
     return f"{reason}; last download ignored ({ignored})" if ignored else reason

@@ -23,6 +23,7 @@ from agent.trial.records import (
     SessionRow,
 )
 from agent.trial.store import MODEL_REFRESH_S, Store
+from offline_models.live.state import LiveState
 from offline_models.policies.onnx_policy import OnnxPolicy
 
 _log = logging.getLogger(__name__)
@@ -115,6 +116,7 @@ class Journal:
                 *place_in_history,
                 session.sizes_known,
                 json.dumps(link_samples, separators=(",", ":")),
+                download.encoder_wait_s if download.HasField("encoder_wait_s") else None,
             )
         )
 
@@ -171,6 +173,9 @@ class Journal:
                 decision.fell_back,
                 shadow.model_id if shadow else None,
                 shadow.rung if shadow else None,
+                float(state.latency_s[0]) if isinstance(state, LiveState) else None,
+                reply.target_buffer_s or None,
+                reply.playback_rate or None,
             )
         )
 

@@ -10,8 +10,8 @@ from agent.stream_description import StreamDescription
 from modem_bridge.errors import InputError
 from modem_bridge.sample import FIELD_RANGES, LinkSample, Network
 from offline_models.playback.ladder import Ladder, check_range
-from offline_models.playback.qoe import Qoe, QoePreset
-from offline_models.playback.stream import LOOKAHEAD_SEGMENTS, MAX_SEGMENTS
+from offline_models.playback.qoe import MAX_QUALITY, Qoe, QoePreset
+from offline_models.playback.stream import BUFFER_RANGE_S, LOOKAHEAD_SEGMENTS, MAX_SEGMENTS
 
 MAX_MESSAGE_BYTES = 256 * 1024
 MAX_RUNG_ID_LENGTH = 128
@@ -23,7 +23,8 @@ MAX_PUSHED_SAMPLES = 1000
 def read_stream(request: pb.OpenSessionRequest) -> tuple[StreamDescription, list[str]]:
     """The stream, and the player's rung ids from the lowest bitrate up."""
     ladder = Ladder(rung.bitrate_kbps for rung in request.ladder)
-    rung_ids = [rung.id for rung in sorted(request.ladder, key=lambda rung: rung.bitrate_kbps)]
+    rungs = sorted(request.ladder, key=lambda rung: rung.bitrate_kbps)
+    rung_ids = [rung.id for rung in rungs]
     for rung_id in rung_ids:
         if not 1 <= len(rung_id) <= MAX_RUNG_ID_LENGTH or rung_ids.count(rung_id) > 1:
             raise InputError(
@@ -34,11 +35,17 @@ def read_stream(request: pb.OpenSessionRequest) -> tuple[StreamDescription, list
         raise InputError(f"player: give at most {MAX_NAME_LENGTH} printable characters")
     if request.HasField("segments"):
         check_range("segments", request.segments, 1, MAX_SEGMENTS)
-    weights = request.qoe
+    weights, quality = request.qoe, None
+    if weights.preset == "quality":
+        if not all(rung.HasField("quality") for rung in rungs):
+            raise InputError("ladder.quality: the quality preset needs it for every rung")
+        quality = tuple(_check_quality("ladder.quality", rung.quality) for rung in rungs)
+    # A live session keeps its own targets, so its player's need not be given.
+    target_s = BUFFER_RANGE_S[1] if request.live else request.buffer_target_s
     description = StreamDescription(
         bitrates_kbps=ladder.bitrates_kbps,
         segment_s=request.segment_s,
-        buffer_target_s=request.buffer_target_s,
+        buffer_target_s=target_s,
         segments=request.segments if request.HasField("segments") else None,
         qoe=Qoe(
             cast(QoePreset, weights.preset[:40] or "linear"),
@@ -46,8 +53,14 @@ def read_stream(request: pb.OpenSessionRequest) -> tuple[StreamDescription, list
             weights.switch_weight if weights.HasField("switch_weight") else 1.0,
         ),
         live=request.live,
+        chunked=request.live and request.chunked,
+        quality=quality,
     )
     return description, rung_ids
+
+
+def _check_quality(field: str, quality: float) -> float:
+    return check_range(field, quality, -MAX_QUALITY, MAX_QUALITY)
 
 
 def check_report(
@@ -65,11 +78,13 @@ def check_report(
     check_range("last_download.download_s", download.download_s, 0, MAX_TIME_S)
     check_range("last_download.first_byte_s", download.first_byte_s, 0, download.download_s)
     check_range("last_download.ended_ago_s", download.ended_ago_s, 0, MAX_TIME_S)
+    check_range("last_download.encoder_wait_s", download.encoder_wait_s, 0, download.download_s)
 
 
 def check_decide(request: pb.DecideRequest, rung_ids: Collection[str]) -> None:
     check_report(request, rung_ids)
     check_range("buffer_s", request.buffer_s, 0, MAX_TIME_S)
+    check_range("latency_s", request.latency_s, 0, MAX_TIME_S)
     check_range("segment_index", request.segment_index, 0, 2**31)
     for rung_id in request.allowed_rung_ids:
         _check_rung_id("allowed_rung_ids", rung_id, rung_ids)
@@ -77,6 +92,9 @@ def check_decide(request: pb.DecideRequest, rung_ids: Collection[str]) -> None:
         for rung_id, size_bytes in segment.size_bytes.items():
             _check_rung_id("upcoming.size_bytes", rung_id, rung_ids)
             check_range("upcoming.size_bytes", size_bytes, 1, MAX_SEGMENT_BYTES)
+        for rung_id, quality in segment.quality.items():
+            _check_rung_id("upcoming.quality", rung_id, rung_ids)
+            _check_quality("upcoming.quality", quality)
 
 
 def read_ending(request: pb.CloseSessionRequest) -> str:

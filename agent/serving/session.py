@@ -3,6 +3,7 @@
 import math
 import threading
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,8 @@ from agent.stream_description import StreamDescription
 from agent.trial.arms import Arm
 from offline_models.playback.link_summary import summarise_link
 from offline_models.playback.qoe import segment_qoe
-from offline_models.playback.state import Downloads, PlayerState
-from offline_models.playback.stream import LOOKAHEAD_SEGMENTS, StreamBatch
+from offline_models.playback.state import Downloads
+from offline_models.playback.stream import LOOKAHEAD_SEGMENTS
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,12 @@ class Outcome:
     qoe: float | None  # None for start-up and for what is not a new segment
     start_s: float  # of the transfer, after the first byte
     end_s: float
+
+
+class Timing(NamedTuple):
+    first_byte_s: float
+    transfer_s: float
+    guessed_because: str | None  # set if these are no measurement
 
 
 class Session:
@@ -45,8 +52,8 @@ class Session:
         self.viewing, self.stall_s = pb.Viewing(), 0.0
         self.rung_ids = rung_ids
         self.rung_of = {rung_id: rung for rung, rung_id in enumerate(rung_ids)}
-        self.stream = description.to_stream()
-        self.state = PlayerState(StreamBatch([self.stream]))
+        self.state = description.new_state()
+        self.stream = self.state.streams.streams[0]
         self.lock = threading.Lock()
         self.decisions = 0
         self.sizes_known = False
@@ -65,10 +72,7 @@ class Session:
         self.last_used_s = now_s
         has_download = request.HasField("last_download")
         if isinstance(request, pb.DecideRequest):
-            repeated = self._is_repeat(request, now_s)
-            # A player that reports before it waits for room will fetch with a full buffer.
-            excess_s = max(request.buffer_s - self.stream.buffer_target_s, 0)
-            self.state.buffer_s = np.array([request.buffer_s - excess_s])
+            repeated, excess_s = self._is_repeat(request, now_s), self._take_buffer(request)
         else:
             repeated, excess_s = False, 0.0
         if not repeated:
@@ -82,6 +86,16 @@ class Session:
         if isinstance(request, pb.DecideRequest):
             self._look_ahead(request, repeated)
         return outcome
+
+    def _take_buffer(self, request: pb.DecideRequest) -> float:
+        """Returns how long the player will wait for room. It then fetches with a full buffer."""
+        excess_s = max(request.buffer_s - self.stream.buffer_target_s, 0)
+        self.state.buffer_s = np.array([request.buffer_s - excess_s])
+        return excess_s
+
+    def _timing(self, download: pb.Download) -> Timing:
+        first_byte_s = cleaning.usable_first_byte_s(download)
+        return Timing(first_byte_s, download.download_s - first_byte_s, None)
 
     def _is_repeat(self, request: pb.DecideRequest, now_s: float) -> bool:
         previous_number, self._request_number = self._request_number, request.request_number
@@ -108,23 +122,23 @@ class Session:
         if self._next_segment is not None:
             self._next_segment += 1
         if ignored:
-            self.state.last_rung = np.array([rung])
+            self.state.note_rung(np.array([rung]))
             return Outcome(rung, ignored, stall_s, qoe, end_s, end_s)
 
-        first_byte_s = cleaning.usable_first_byte_s(download)
-        transfer_s, size_mbit = download.download_s - first_byte_s, download.size_bytes * 8 / 1e6
-        measured = np.array([[size_mbit], [download.download_s], [first_byte_s]])
+        first_byte_s, transfer_s, guessed_because = self._timing(download)
+        size_mbit = download.size_bytes * 8 / 1e6
+        measured = np.array([[size_mbit], [first_byte_s + transfer_s], [first_byte_s]])
         window = np.array([[end_s - transfer_s], [end_s], [now_s], [size_mbit / transfer_s]])
         summary = summarise_link(link, *window)
         self.state.record(
             Downloads(np.array([rung]), measured[0], measured[1], measured[2], summary)
         )
         self._download_ended_s = end_s
-        return Outcome(rung, None, stall_s, qoe, end_s - transfer_s, end_s)
+        return Outcome(rung, guessed_because, stall_s, qoe, end_s - transfer_s, end_s)
 
     def _qoe(self, rung: int, stall_s: float) -> float:
         stream = self.stream
-        utility, previous = stream.utilities[[rung]], stream.utilities[self.state.last_rung]
+        utility, previous = self.state.utility[:, rung], self.state.last_utility
         weights = stream.stall_weight, stream.qoe.switch_weight
         return float(segment_qoe(utility, previous, np.array([stall_s]), *weights)[0])
 
@@ -143,7 +157,11 @@ class Session:
         if request.allowed_rung_ids:
             state.allowed = np.isin(self.rung_ids, list(request.allowed_rung_ids))[None]
         state.upcoming_mbit[:] = state.streams.nominal_mbit[:, None]
-        self.sizes_known = bool(request.upcoming)
+        self.sizes_known = any(segment.size_bytes for segment in request.upcoming[:1])
+        if self.description.quality:
+            given = request.upcoming[0].quality if request.upcoming else {}
+            means = zip(self.rung_ids, self.description.quality, strict=True)
+            state.utility = np.array([[given.get(rung_id, mean) for rung_id, mean in means]])
         for ahead, segment in enumerate(request.upcoming[:LOOKAHEAD_SEGMENTS]):
             for rung_id, size_bytes in segment.size_bytes.items():
                 state.upcoming_mbit[0, ahead, self.rung_of[rung_id]] = size_bytes * 8 / 1e6

@@ -19,16 +19,17 @@ class Arm:
     policy: Policy | None  # None: the player's own ABR decides
     tuned: bool = True
     link_data: bool = True
+    live_policy: Policy | None = None  # serves live streams in place of `policy`
 
 
 class Trial:
     """Without a trial in the settings it has one nameless arm: the daemon's usual behaviour."""
 
-    def __init__(self, settings: Settings, offline: OnnxPolicy) -> None:
+    def __init__(self, settings: Settings, offline: OnnxPolicy, live: OnnxPolicy) -> None:
         trial = settings.trial
         self.name = trial.name
-        self._arms = [_load_arm(arm, settings, offline) for arm in trial.arms]
-        self._arms = self._arms or [Arm("", offline.model_id, offline)]
+        self._arms = [_load_arm(arm, settings, offline, live) for arm in trial.arms]
+        self._arms = self._arms or [Arm("", offline.model_id, offline, live_policy=live)]
         self._bounds = list(accumulate(arm.weight for arm in trial.arms)) or [1.0]
         self.shadow = None
         if trial.shadow:
@@ -42,7 +43,7 @@ class Trial:
         return self._arms[bisect_right(self._bounds, draw)]
 
 
-def _load_arm(arm: ArmSettings, settings: Settings, offline: OnnxPolicy) -> Arm:
+def _load_arm(arm: ArmSettings, settings: Settings, offline: OnnxPolicy, live: OnnxPolicy) -> Arm:
     is_backbone = arm.policy in (None, settings.model)
     if arm.tuning and not is_backbone:
         raise InputError(
@@ -53,7 +54,8 @@ def _load_arm(arm: ArmSettings, settings: Settings, offline: OnnxPolicy) -> Arm:
         return Arm(arm.name, PLAYER_POLICY, None, tuned=False)
     policy = offline if is_backbone else load_policy(arm.policy or "")
     tuned = is_backbone and arm.tuning is not False
-    return Arm(arm.name, _logged_name(arm.policy or "", policy), policy, tuned, arm.link_data)
+    name = _logged_name(arm.policy or "", policy)
+    return Arm(arm.name, name, policy, tuned, arm.link_data, live if is_backbone else None)
 
 
 def _logged_name(given: str, policy: Policy) -> str:

@@ -2,20 +2,21 @@
 
 import numpy as np
 
-from offline_models.playback.features import ROWS, RUNG_FEATURE_COUNT, SCALAR_COUNT, Features
+from offline_models.inputs import LAYOUTS, Layout
+from offline_models.playback.features import Features
 
 
 def pack_features(features: Features) -> bytes:
     return b"".join(part.astype("<f4").tobytes() for part in features)
 
 
-def unpack_features(blob: bytes, rung_count: int) -> Features:
+def unpack_features(blob: bytes, actions: int, layout: Layout = LAYOUTS["on-demand"]) -> Features:
     values = np.frombuffer(blob, "<f4").astype(np.float32)
-    ends = len(values) - np.cumsum([rung_count, rung_count * RUNG_FEATURE_COUNT, SCALAR_COUNT])
+    ends = len(values) - np.cumsum([actions, actions * layout.action_features, layout.scalars])
     rows, scalars, rungs, allowed = np.split(values, ends[::-1])
     return Features(
-        rows.reshape(1, len(ROWS), -1),
+        rows.reshape(1, layout.rows, -1),
         scalars[None],
-        rungs.reshape(1, rung_count, -1),
+        rungs.reshape(1, actions, -1),
         allowed[None] > 0,
     )

@@ -24,7 +24,8 @@ CREATE TABLE decisions (
     network TEXT NOT NULL, stage INTEGER NOT NULL, policy TEXT NOT NULL, model_id TEXT,
     rung INTEGER, bitrate_kbps REAL, buffer_s REAL NOT NULL,
     link_fields TEXT NOT NULL, features BLOB, scores BLOB, latency_s REAL NOT NULL,
-    fell_back INTEGER NOT NULL, shadow_policy TEXT, shadow_rung INTEGER
+    fell_back INTEGER NOT NULL, shadow_policy TEXT, shadow_rung INTEGER,
+    live_latency_s REAL, target_buffer_s REAL, playback_rate REAL
 );
 CREATE INDEX decisions_by_session ON decisions (session_id, number);
 CREATE TABLE outcomes (
@@ -32,7 +33,7 @@ CREATE TABLE outcomes (
     rung INTEGER NOT NULL, bitrate_kbps REAL NOT NULL, size_bytes INTEGER NOT NULL,
     download_s REAL NOT NULL, first_byte_s REAL, stall_s REAL NOT NULL, qoe REAL,
     ignored TEXT, network TEXT NOT NULL, stage INTEGER, history_s REAL, pause_s REAL,
-    sizes_known INTEGER NOT NULL, link_samples TEXT NOT NULL
+    sizes_known INTEGER NOT NULL, link_samples TEXT NOT NULL, encoder_wait_s REAL
 );
 CREATE INDEX outcomes_by_session ON outcomes (session_id, number);
 CREATE INDEX outcomes_by_history ON outcomes (network, history_s) WHERE history_s IS NOT NULL;
@@ -88,6 +89,9 @@ class DecisionRow(NamedTuple):
     fell_back: bool = False
     shadow_policy: str | None = None
     shadow_rung: int | None = None
+    live_latency_s: float | None = None
+    target_buffer_s: float | None = None
+    playback_rate: float | None = None
 
 
 class OutcomeRow(NamedTuple):
@@ -109,6 +113,7 @@ class OutcomeRow(NamedTuple):
     pause_s: float | None
     sizes_known: bool
     link_samples: str
+    encoder_wait_s: float | None = None
 
 
 class EventRow(NamedTuple):

@@ -29,8 +29,9 @@ def verify_decisions(store: Path) -> Counter[str]:
             "SELECT model_id, rung, features, scores FROM decisions WHERE scores IS NOT NULL"
         ):
             if model := load(model_id):
-                features = unpack_features(state, len(scores) // 4)
-                again = best_allowed(model.scores(features), features.allowed)[0]
+                features = unpack_features(state, len(scores) // 4, model.shape.layout)
+                action = best_allowed(model.scores(features), features.allowed)[0]
+                again = model.read_action(int(action))[0]
                 counts["same" if again == rung else "different"] += 1
             else:
                 counts["model_missing"] += 1

@@ -20,6 +20,8 @@ from modem_bridge.errors import InputError
 from modem_bridge.sample import COUNTER_FIELD
 from modem_bridge.traces.resample import last_known
 from modem_bridge.traces.trace import Floats, Trace, join_traces
+from offline_models.live.stream import MAX_FIRST_BYTE_SHARE, LiveStream
+from offline_models.live.video import synthetic_video
 from offline_models.playback.link_summary import LINK_FIELDS, RADIO_FIELDS
 from offline_models.playback.simulator import PAYLOAD_SHARE
 from offline_models.playback.stream import LOOKAHEAD_SEGMENTS, Stream
@@ -31,6 +33,7 @@ _PERIOD_S = 0.5
 _MAX_PERIODS = 400  # per download
 _MAX_STREAMS = 6
 _SIZE_VARIANTS = 4
+_LIVE_FRAMES_PER_SEGMENT = 5  # players report no frames, and few are cheap to simulate
 _MAX_VIDEO_SEGMENTS = 2000  # the state cannot tell longer videos apart
 
 
@@ -116,7 +119,7 @@ def build_history(outcomes: Sequence[tuple[OutcomeRow, StreamDescription]]) -> H
 
 def _periods(row: OutcomeRow) -> Floats:
     """Rows of length, rate and each radio field, over the time after the first byte."""
-    transfer_s = max(row.download_s - (row.first_byte_s or 0), 0.002)
+    transfer_s = max(row.download_s - (row.first_byte_s or 0) - (row.encoder_wait_s or 0), 0.002)
     rate_mbps = row.size_bytes * 8 / 1e6 / transfer_s / PAYLOAD_SHARE
     count = min(math.ceil(transfer_s / _PERIOD_S), _MAX_PERIODS)
     ends_s = np.arange(1, count + 1) * transfer_s / count
@@ -145,6 +148,12 @@ def _streams(description: StreamDescription, rows: Sequence[OutcomeRow]) -> list
     segments = min(max(stream.segments, EPISODE_SEGMENTS), _MAX_VIDEO_SEGMENTS)
     bytes_per_kbps = stream.segment_s * 1000 / 8
     deviation = np.array([row.size_bytes / (row.bitrate_kbps * bytes_per_kbps) for row in rows])
+    first_byte_s = min(float(np.median([row.first_byte_s or 0 for row in rows])), 60)
+    if isinstance(stream, LiveStream):
+        sizes = np.resize(deviation, max(len(rows), EPISODE_SEGMENTS))
+        video = synthetic_video(np.random.default_rng(0), sizes, _LIVE_FRAMES_PER_SEGMENT)
+        first_byte_s = min(first_byte_s, MAX_FIRST_BYTE_SHARE * stream.segment_s)
+        return [replace(stream, video=video, first_byte_s=first_byte_s)]
     nominal_bytes = np.array(description.bitrates_kbps) * bytes_per_kbps
     starts = np.arange(_SIZE_VARIANTS) * len(rows) // _SIZE_VARIANTS
     return [
@@ -152,7 +161,7 @@ def _streams(description: StreamDescription, rows: Sequence[OutcomeRow]) -> list
             stream,
             segments=segments,
             sizes_bytes=np.resize(np.roll(deviation, -start), segments)[:, None] * nominal_bytes,
-            first_byte_s=min(float(np.median([row.first_byte_s or 0 for row in rows])), 60),
+            first_byte_s=first_byte_s,
             sizes_known_ahead=LOOKAHEAD_SEGMENTS if rows[-1].sizes_known else 0,
         )
         for start in starts

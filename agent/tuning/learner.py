@@ -46,12 +46,14 @@ def _train_on(
     shape = NetworkShape(
         filters=1, width=width, depth=settings.column_depth, rung_width=max(1, width // 2)
     )
-    identity = {"backbone_id": backbone_card.model_id, "recipe": settings.recipe}
+    # The paper's recipe is defined for on-demand streams only.
+    recipe = settings.recipe if backbone.shape.inputs == "on-demand" else "replay"
+    identity = {"backbone_id": backbone_card.model_id, "recipe": recipe}
 
     def start() -> ColumnTrainer:
         torch.manual_seed(settings.seed)
         network = Progressive(backbone, settings.mode, shape).to(device)  # type: ignore[arg-type]
-        if settings.recipe == "paper":
+        if recipe == "paper":
             return paper_trainer(network)
         return ColumnTrainer(network, ColumnRecipe())
 
@@ -68,7 +70,7 @@ def _train_on(
 
     rng = np.random.default_rng([settings.seed, job.number])
     steps: Iterator[None]
-    if settings.recipe == "paper":
+    if recipe == "paper":
         from_s = max(saved.get("trained_to_s", 0), job.history_from_s)
         steps = paper_recipe.train(trainer, job, from_s, rng)
     else:
@@ -96,6 +98,6 @@ def _train_on(
         ),
         training_data=["downloads measured on this device"],
         seed=settings.seed,
-        training={"recipe": settings.recipe},
+        training={"recipe": recipe},
     )
     return network, card

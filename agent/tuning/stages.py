@@ -16,7 +16,7 @@ from agent.tuning.history import BLOCK_S, block_at
 from agent.tuning.jobs import ColumnRecord, Failure, Job, Result
 from agent.tuning.runners import Runner
 from agent.tuning.schedule import iterations_due
-from agent.tuning.state import STATE_FILE, Profile, load_column, load_state
+from agent.tuning.state import STATE_FILE, Backbones, Profile, load_column, load_state
 from modem_bridge.durable import write_atomically
 from modem_bridge.errors import InputError
 from offline_models.card import read_card
@@ -33,17 +33,22 @@ class Tuning:
     """
 
     def __init__(
-        self, settings: TuningSettings, folder: Path, backbone: Path, store: Store, runner: Runner
+        self,
+        settings: TuningSettings,
+        folder: Path,
+        backbones: Backbones,
+        store: Store,
+        runner: Runner,
     ) -> None:
         self.settings, self.runner = settings, runner
         self.state = load_state(folder)
         self.job: Job | None = None
         self.device = ""
         self.failures, self.last_failure = 0, ""
-        self._folder, self._backbone, self._store = folder, backbone, store
-        card = read_card(backbone)
-        self._backbone_id = card.model_id
-        self.off_because = _why_off(settings, is_tuned=card.column is not None)
+        self._folder, self._backbones, self._store = folder, backbones, store
+        self._cards = {backbone: read_card(backbone) for backbone in backbones}
+        is_tuned = any(card.column for card in self._cards.values())
+        self.off_because = _why_off(settings, is_tuned=is_tuned)
         self._columns: dict[str, tuple[ColumnRecord, OnnxPolicy]] = {}
         self._download_ended_s: dict[str, float] = {}
         self._retry_s, self._retry_at_s = _FIRST_RETRY_S, -math.inf
@@ -151,7 +156,7 @@ class Tuning:
         job = Job(
             settings=self.settings,
             store=self._store.path,
-            backbone=self._backbone,
+            backbone=self._backbones.of(network),
             folder=self._folder / network,
             network=network,
             number=profile.rounds,
@@ -207,7 +212,8 @@ class Tuning:
     def _load(self, network: str, record: ColumnRecord) -> bool:
         profile = self._profile(network)
         try:
-            policy = load_column(self._folder / network, record, self._backbone_id)
+            backbone_id = self._cards[self._backbones.of(network)].model_id
+            policy = load_column(self._folder / network, record, backbone_id)
         except InputError as error:
             _log.warning("a tuned column was refused: %s", error)
             if record in (profile.serving, profile.waiting):

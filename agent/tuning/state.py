@@ -4,6 +4,7 @@ import json
 import logging
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, ValidationError
@@ -12,13 +13,28 @@ from agent.tuning.jobs import ColumnRecord, Estimate
 from modem_bridge.errors import InputError
 from offline_models.card import WEIGHTS_FILE, read_card, read_checked
 from offline_models.playback.link_summary import SUMMARY_WIDTH
-from offline_models.playback.state import Downloads, PlayerState
-from offline_models.playback.stream import StreamBatch
+from offline_models.playback.state import Downloads
 from offline_models.policies.onnx_policy import OnnxPolicy
 
 _log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 STATE_FILE = "state.json"
+_LIVE_SUFFIX = "-live"
+
+
+def profile_name(network: str, *, live: bool) -> str:
+    """Live streams have another backbone, and so their own history and column."""
+    return network + _LIVE_SUFFIX * live
+
+
+class Backbones(NamedTuple):
+    """Model folders."""
+
+    on_demand: Path
+    live: Path
+
+    def of(self, profile: str) -> Path:
+        return self.live if profile.endswith(_LIVE_SUFFIX) else self.on_demand
 
 
 class Profile(BaseModel):
@@ -74,7 +90,7 @@ def load_column(folder: Path, record: ColumnRecord, backbone_id: str) -> OnnxPol
         raise InputError(f"{record.name} was made for another backbone")
     read_checked(folder, card, WEIGHTS_FILE)
     policy = OnnxPolicy.load(folder)
-    state = PlayerState(StreamBatch([record.streams[0].to_stream()]))
+    state = record.streams[0].new_state()
     one, no_link = np.ones(1), np.full((1, SUMMARY_WIDTH), np.nan)
     state.record(Downloads(state.last_rung, one, one, 0 * one, no_link))
     try:

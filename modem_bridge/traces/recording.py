@@ -17,6 +17,7 @@ LINK_COLUMNS = tuple(name for name in FIELD_RANGES if name != COUNTER_FIELD)
 # The version is a column, which a spreadsheet keeps as it would not keep a comment.
 COLUMNS = ("linkwise_format", "time_s", "period_s", "throughput_mbps", "loaded", *LINK_COLUMNS)
 HEADER = ",".join(COLUMNS)
+_SYNTHETIC = "synthetic"
 _VERSION, _TIME, _PERIOD, _RATE, _LOADED = map(column_key, COLUMNS[:5])
 
 
@@ -29,7 +30,7 @@ def format_row(
 
 
 def format_trace(trace: Trace) -> str:
-    """Times count from the trace's start."""
+    """Times count from the trace's start. One that is no measurement gets a column to say so."""
     rows = (
         format_row(end_s, period_s, rate_mbps, True, dict(zip(trace.link, link, strict=True)))
         for end_s, period_s, rate_mbps, *link in zip(
@@ -40,6 +41,8 @@ def format_trace(trace: Trace) -> str:
             strict=True,
         )
     )
+    if trace.synthetic:
+        return "\n".join([f"{HEADER},{_SYNTHETIC}", *(f"{row},1" for row in rows), ""])
     return "\n".join([HEADER, *rows, ""])
 
 
@@ -48,7 +51,7 @@ def matches(header: Header) -> bool:
 
 
 def read(name: str, text: str, header: Header) -> Trace:
-    table = Table(name, text, header, set(map(column_key, COLUMNS)).__contains__)
+    table = Table(name, text, header, {*map(column_key, COLUMNS), _SYNTHETIC}.__contains__)
     if (table.numbers(_VERSION) > FORMAT_VERSION).any():
         raise InputError(f"{name}: recorded by a newer release; upgrade Linkwise")
     if missing := [column for column in COLUMNS[:5] if column_key(column) not in table.keys]:
@@ -74,4 +77,5 @@ def read(name: str, text: str, header: Header) -> Trace:
         plausible_link_fields(link),
         float(ends_s[0]) if ends_s[0] >= EARLIEST_UNIX_TIME_S else None,
         dropped=+table.dropped,
+        synthetic=bool((table.numbers(_SYNTHETIC) == 1).any()),
     )

@@ -44,6 +44,7 @@ class Progressive(nn.Module):
         self.mode = mode
         self.column_shape = column.model_copy(
             update={
+                "inputs": self.shape.inputs,
                 "history_length": self.shape.history_length,
                 "fixed_rungs": self.shape.fixed_rungs,
             }

@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from offline_models.networks.actor_critic import ActorCritic, Progressive
 from offline_models.networks.latent import Latent
 from offline_models.networks.layers import Actor
-from offline_models.playback.features import ROWS, RUNG_FEATURE_COUNT, SCALAR_COUNT
 
 _OPSET, _IR_VERSION = 17, 8
 
@@ -78,10 +77,11 @@ def export_actor(network: ActorCritic) -> bytes:
     else:
         scores = graph.actor(network.actor, [], [])[0]
     graph.nodes.append(helper.make_node("Identity", [scores], ["scores"]))
+    layout = network.shape.layout
     shapes: dict[str, list[int | str]] = {
-        "rows": ["player", len(ROWS), network.shape.history_length],
-        "scalars": ["player", SCALAR_COUNT],
-        "rungs": ["player", "rung", RUNG_FEATURE_COUNT],
+        "rows": ["player", layout.rows, network.shape.history_length],
+        "scalars": ["player", layout.scalars],
+        "rungs": ["player", "rung", layout.action_features],
         "scores": ["player", "rung"],
     }
     *inputs, output = (

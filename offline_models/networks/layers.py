@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from offline_models.card import NetworkShape
 from offline_models.networks.latent import LATENT_ROWS, Latent
-from offline_models.playback.features import IS_LAST_RUNG, ROWS, RUNG_FEATURE_COUNT, SCALAR_COUNT
+from offline_models.playback.features import IS_LAST_RUNG
 from offline_models.playback.foresight import FORESIGHT_COUNT
 
 NOT_ALLOWED = -1e9  # the logit of a rung that may not be chosen
@@ -46,17 +46,18 @@ class RowConvolution(nn.Module):
     def __init__(self, shape: NetworkShape) -> None:
         super().__init__()
         length, taps = shape.history_length, min(shape.kernel, shape.history_length)
-        self.positions = length - taps + 1
-        self.width = len(ROWS) * shape.filters * self.positions
-        self.kernels = nn.Parameter(torch.randn(len(ROWS), shape.filters, taps) / taps**0.5)
-        self.bias = nn.Parameter(torch.full((len(ROWS), shape.filters), 0.1))
+        rows = shape.layout.rows
+        self.positions = (length - taps) // shape.stride + 1
+        self.width = rows * shape.filters * self.positions
+        self.kernels = nn.Parameter(torch.randn(rows, shape.filters, taps) / taps**0.5)
+        self.bias = nn.Parameter(torch.full((rows, shape.filters), 0.1))
         row, kernel, position, tap = torch.meshgrid(
-            *map(torch.arange, (len(ROWS), shape.filters, self.positions, taps)), indexing="ij"
+            *map(torch.arange, (rows, shape.filters, self.positions, taps)), indexing="ij"
         )
         output = (row * shape.filters + kernel) * self.positions + position
-        places = output * len(ROWS) * length + row * length + position + tap
+        places = output * rows * length + row * length + position * shape.stride + tap
         self.register_buffer("band", places.flatten(), persistent=False)
-        self._inputs = len(ROWS) * length
+        self._inputs = rows * length
 
     def as_dense(self) -> tuple[Tensor, Tensor]:
         taps = self.kernels[:, :, None].expand(-1, -1, self.positions, -1).flatten()
@@ -76,7 +77,7 @@ class Encoder(nn.Module):
     def __init__(self, shape: NetworkShape, scalar_count: int, frozen: "Encoder | None") -> None:
         super().__init__()
         self.convolution = RowConvolution(shape)
-        latent_inputs = self.convolution.width // len(ROWS) * LATENT_ROWS
+        latent_inputs = self.convolution.width // shape.layout.rows * LATENT_ROWS
         self.latent = Latent(latent_inputs, shape.width, shape.latent) if shape.latent else None
         input_width = (shape.latent or self.convolution.width) + scalar_count
         self.widths: list[int] = [input_width] + [shape.width] * shape.depth
@@ -124,13 +125,15 @@ class Actor(nn.Module):
     def __init__(self, shape: NetworkShape, frozen: "Actor | None" = None) -> None:
         super().__init__()
         self.shape = shape
-        self.encoder: Encoder = Encoder(shape, SCALAR_COUNT, frozen.encoder if frozen else None)
+        self.encoder: Encoder = Encoder(
+            shape, shape.layout.scalars, frozen.encoder if frozen else None
+        )
         if shape.fixed_rungs:
             self.output = OutputLayer(self.encoder.output_width, shape.fixed_rungs)
             return
         head_width = shape.rung_width + (frozen.shape.rung_width if frozen else 0)
         self.from_context = nn.Linear(self.encoder.output_width, shape.rung_width)
-        self.from_rung = nn.Linear(RUNG_FEATURE_COUNT, shape.rung_width)
+        self.from_rung = nn.Linear(shape.layout.action_features, shape.rung_width)
         self.hidden = nn.Linear(head_width, shape.rung_width)
         self.output = OutputLayer(head_width, 1)
 
@@ -155,7 +158,7 @@ class Actor(nn.Module):
 class Critic(nn.Module):
     def __init__(self, shape: NetworkShape, frozen: "Critic | None" = None) -> None:
         super().__init__()
-        scalar_count = SCALAR_COUNT + RUNG_FEATURE_COUNT + FORESIGHT_COUNT
+        scalar_count = shape.layout.scalars + shape.layout.action_features + FORESIGHT_COUNT
         shape = shape.model_copy(update={"latent": 0, "bottleneck": 0})
         self.encoder: Encoder = Encoder(shape, scalar_count, frozen.encoder if frozen else None)
         self.output = OutputLayer(self.encoder.output_width, 1)

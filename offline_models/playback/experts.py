@@ -41,8 +41,8 @@ def search(
             simulator.links, clock_s[:, parent], buffer_s[:, parent], ahead[:, step, rung], timing
         )
         earned = segment_qoe(
-            streams.utility[:, rung],
-            streams.utility[rows, last[:, parent]],
+            simulator.utilities[:, simulator.next_segment + step, rung],
+            simulator.utilities[rows, max(simulator.next_segment + step - 1, 0), last[:, parent]],
             moved.stall_s,
             *weights,
         )

@@ -31,7 +31,7 @@ SCALAR_COUNT = 26
 RUNG_FEATURE_COUNT = 16
 IS_LAST_RUNG = 0  # the place of that flag among a rung's features
 
-_LIMIT = 6.0  # no input leaves this range, whatever a player reports
+INPUT_LIMIT = 6.0  # no input leaves this range, whatever a player reports
 _FAR_SEGMENTS = 1000.0  # stands for an unknown length
 _LOGARITHMIC_RADIO_FIELDS = 2  # MAC rate and PRB
 _RADIO_SCALE = np.array([1, 1, 1 / 5, 1 / 5, 1 / 5, 1 / 3])  # brings a typical change near one
@@ -63,7 +63,7 @@ def build_features(
     segments_left = np.clip(state.segments_left, 1, _FAR_SEGMENTS)
     estimates = _Estimates(reference_mbps, fresh_mbps, first_byte_s, segments_left)
     rows, scalars, rungs = (
-        np.clip(part, -_LIMIT, _LIMIT, out=part)
+        np.clip(part, -INPUT_LIMIT, INPUT_LIMIT, out=part)
         for part in (
             _rows(state, reference_mbps, history_length),
             _scalars(state, estimates),
@@ -137,7 +137,7 @@ def _scalars(state: PlayerState, estimates: _Estimates) -> Inputs:
         np.full(len(streams), min(state.downloads, 16) / 8 - 1),
         np.minimum(streams.switch_weight, 4) - 1,
         np.log(streams.bounded_stall_weight / streams.utility_span),
-        (streams.utility[streams.players, sustainable] - streams.utility[:, 0]) / streams.qoe_unit,
+        (state.utility[streams.players, sustainable] - state.utility[:, 0]) / streams.qoe_unit,
         link_known[:, TAIL_RATIOS.start],
         link_known[:, RADIO_LATEST][:, :3].any(axis=1),
         link_known[:, RADIO_LATEST][:, 3:].any(axis=1),
@@ -159,8 +159,8 @@ def _rungs(state: PlayerState, estimates: _Estimates) -> Inputs:
     nominal_s = first_byte_s + streams.nominal_mbit.astype(np.float32) / reference_mbps
 
     last = streams.players, state.last_rung
-    bitrate_mbps, utility = streams.bitrate_mbps.astype(np.float32), streams.utility
-    gain = (utility - utility[last][:, None]).astype(np.float32)
+    bitrate_mbps, utility = streams.bitrate_mbps.astype(np.float32), state.utility
+    gain = (utility - state.last_utility[:, None]).astype(np.float32)
     log_step = np.log(bitrate_mbps / bitrate_mbps[last][:, None])
     log_gaps = np.log(bitrate_mbps[:, 1:] / bitrate_mbps[:, :-1])
     no_gap = np.zeros_like(unit)
@@ -183,6 +183,6 @@ def _rungs(state: PlayerState, estimates: _Estimates) -> Inputs:
         np.sign(log_step),
         np.hstack([no_gap, log_gaps]) * 2,
         np.hstack([log_gaps, no_gap]) * 2,
-        np.log(worth.astype(np.float32) + 1e-3) / 2 + 1,
+        np.log(np.maximum(worth, 0).astype(np.float32) + 1e-3) / 2 + 1,
     )
     return np.ascontiguousarray(np.array(rungs, dtype=np.float32).transpose(1, 2, 0))

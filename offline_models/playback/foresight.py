@@ -5,17 +5,36 @@ is shown that future takes it out of the advantage (Mao et al., ICLR 2019, input
 baselines). It never chooses a rung and is not part of the ONNX graph.
 """
 
+from typing import Protocol
+
 import numpy as np
 
+from modem_bridge.traces.trace import Floats
 from offline_models.playback.features import Inputs, reference_rate_mbps
-from offline_models.playback.simulator import PAYLOAD_SHARE, Simulator
+from offline_models.playback.links import Links
+from offline_models.playback.simulator import PAYLOAD_SHARE
+from offline_models.playback.state import PlayerState
+from offline_models.playback.stream import Ints, StreamBatch
 
 # In segment lengths, so that they span the same number of decisions for every stream.
 _EDGES = np.array([0, 0.5, 1, 2, 3, 4.5, 6, 8, 11, 15, 20, 27, 36, 48, 64])
 FORESIGHT_COUNT = len(_EDGES) - 1 + 7
 
 
-def build_foresight(simulator: Simulator) -> Inputs:
+class Playing(Protocol):
+    """A simulator, on-demand or live."""
+
+    streams: StreamBatch
+    links: Links
+    clock_s: Floats
+    video_segments: Ints
+    next_segment: int
+
+    @property
+    def state(self) -> PlayerState: ...
+
+
+def build_foresight(simulator: Playing) -> Inputs:
     """[player, FORESIGHT_COUNT]. All zeros stands for "not known"."""
     state, streams = simulator.state, simulator.streams
     segment_s, buffer_s = streams.segment_s[:, None], state.buffer_s[:, None]

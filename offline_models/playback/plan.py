@@ -36,8 +36,8 @@ def _plan_one(simulator: Simulator, links: Links, player: int) -> Ints:
             links, clock_s[None, parent], buffer_s[None, parent], size_mbit[None], timing
         )
         qoe = qoe[parent] + segment_qoe(
-            stream.utilities[rung],
-            stream.utilities[last_rung[parent]],
+            stream.utilities_at(segment)[rung],
+            stream.utilities_at(max(segment - 1, 0))[last_rung[parent]],
             moved.stall_s[0],
             stream.stall_weight,
             stream.qoe.switch_weight,

@@ -9,13 +9,16 @@ from modem_bridge.errors import InputError
 from modem_bridge.traces.trace import Floats
 from offline_models.playback.ladder import Ladder, check_range
 
-QoePreset = Literal["linear", "log", "hd", "vr"]
+QoePreset = Literal["linear", "log", "hd", "vr", "quality"]
 QOE_PRESETS: tuple[QoePreset, ...] = get_args(QoePreset)
-MAX_WEIGHT = 1e6
+BITRATE_PRESETS = QOE_PRESETS[:-1]  # those that need nothing but the ladder
+MAX_WEIGHT = MAX_QUALITY = 1e6
 
 # The log weight is Pensieve's; hd and vr are the GRAAB paper's tables for six rungs.
 _STALL_WEIGHTS = {"log": 2.66, "hd": 192.0, "vr": 400.0}
 _UTILITY_TABLES = {"hd": (1, 2, 3, 12, 15, 20), "vr": (5, 10, 15, 20, 25, 50)}
+# Of the quality from the lowest rung to the top: about the QDDRA paper's 4 dB on its ladder.
+_QUALITY_STALL_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class Qoe:
             check_range("stall_weight", self.stall_weight, 0, MAX_WEIGHT)
 
     def utilities(self, ladder: Ladder) -> Floats:
+        assert self.preset in BITRATE_PRESETS
         bitrates_mbps = ladder.bitrates_mbps
         if self.preset == "linear":
             return bitrates_mbps
@@ -41,9 +45,11 @@ class Qoe:
         places = np.linspace(0, len(table) - 1, len(ladder))
         return np.interp(places, np.arange(len(table)), table)
 
-    def stall_weight_for(self, ladder: Ladder) -> float:
+    def stall_weight_for(self, ladder: Ladder, utility_span: float = 0.0) -> float:
         if self.stall_weight is not None:
             return self.stall_weight
+        if self.preset == "quality":
+            return _QUALITY_STALL_SHARE * (utility_span or 1.0)
         return _STALL_WEIGHTS.get(self.preset, ladder.bitrates_kbps[-1] / 1000)
 
 

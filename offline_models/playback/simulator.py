@@ -78,6 +78,7 @@ class Simulator:
         self.next_segment = 0
         self.first_byte_s = np.array([stream.first_byte_s for stream in streams], dtype=float)
         self.sizes_mbit = self._segment_sizes_mbit()
+        self.utilities = self._segment_utilities()
         self._length_known = np.array([stream.length_known for stream in streams])
         known_ahead = np.array([stream.sizes_known_ahead for stream in streams])
         self._size_known = (np.arange(LOOKAHEAD_SEGMENTS) < known_ahead[:, None])[..., None]
@@ -103,8 +104,8 @@ class Simulator:
             )
         )
         qoe = segment_qoe(
-            streams.utility[streams.players, rung],
-            streams.utility[streams.players, state.last_rung],
+            state.utility[streams.players, rung],
+            state.last_utility,
             stall_s,
             streams.stall_weight,
             streams.switch_weight,
@@ -133,7 +134,17 @@ class Simulator:
                 sizes_mbit[player, : len(real), : real.shape[1]] = real * 8 / 1e6
         return sizes_mbit
 
+    def _segment_utilities(self) -> Floats:
+        """Shaped as `sizes_mbit`."""
+        utilities = self.streams.utility[:, None].repeat(self.sizes_mbit.shape[1], axis=1)
+        for player, stream in enumerate(self.streams.streams):
+            if len(varying := stream.utilities_by_segment) > 1:
+                rung = np.minimum(np.arange(utilities.shape[2]), len(stream.ladder) - 1)
+                utilities[player] = np.resize(varying[:, rung], utilities.shape[1:])
+        return utilities
+
     def _look_ahead(self) -> None:
+        self.state.utility = self.utilities[:, self.next_segment]
         upcoming = self.sizes_mbit[:, self.next_segment : self.next_segment + LOOKAHEAD_SEGMENTS]
         nominal = self.streams.nominal_mbit[:, None]
         self.state.upcoming_mbit = np.where(self._size_known, upcoming, nominal)

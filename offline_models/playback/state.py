@@ -32,6 +32,8 @@ class PlayerState:
         self.streams = streams
         self.downloads = 0
         self.last_rung = streams.startup_rung
+        self.utility = streams.utility  # of the next segment; with quality known, it varies
+        self.last_utility = self.utility[streams.players, self.last_rung]
         self.segments_on_rung = np.zeros(players)
         self.buffer_s = np.zeros(players)
         self.idle_s = np.zeros(players)  # between the last download and the next request
@@ -66,7 +68,7 @@ class PlayerState:
         self.worst_log_rate = np.minimum(self.worst_log_rate + _WORST_RATE_FADE, log_rate)
 
         self.segments_on_rung = self.segments_on_rung * (downloads.rung == self.last_rung) + 1
-        self.last_rung = downloads.rung
+        self.note_rung(downloads.rung)
         self._history[..., :-1] = self._history[..., 1:]
         self._history[..., -1] = (
             downloads.size_mbit / downloads.download_s,
@@ -78,6 +80,10 @@ class PlayerState:
         )
         self.link_history[:, :-1] = self.link_history[:, 1:]
         self.link_history[:, -1] = downloads.link
+
+    def note_rung(self, rung: Ints) -> None:
+        """The next segment was fetched on this rung. Call before `utility` moves on."""
+        self.last_rung, self.last_utility = rung, self.utility[self.streams.players, rung]
 
     def recent(self, history: Floats, count: int = 5) -> Floats:
         """The last `count` real entries of a history, fewer at the start."""

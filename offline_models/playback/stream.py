@@ -34,12 +34,15 @@ class Stream:
     first_byte_s: float = 0.08
     length_known: bool = True
     sizes_known_ahead: int = LOOKAHEAD_SEGMENTS
+    quality: Floats | None = None  # [segment, rung], repeated if short; for the quality preset
 
     def __post_init__(self) -> None:
         check_range("segment_s", self.segment_s, *SEGMENT_RANGE_S)
         check_range("buffer_target_s", self.buffer_target_s, *BUFFER_RANGE_S)
         check_range("segments", self.segments, 1, MAX_SEGMENTS)
         check_range("first_byte_s", self.first_byte_s, 0, 60)
+        if self.qoe.preset == "quality" and self.quality is None:
+            raise InputError("qoe: the quality preset needs each rung's quality, such as its VMAF")
         if self.sizes_bytes is None:
             return
         segments, rungs = self.sizes_bytes.shape
@@ -53,11 +56,22 @@ class Stream:
 
     @cached_property
     def utilities(self) -> Floats:
-        return self.qoe.utilities(self.ladder)
+        """Per rung, over the whole video."""
+        return self.utilities_by_segment.mean(axis=0)
+
+    @cached_property
+    def utilities_by_segment(self) -> Floats:
+        """One row, unless they vary."""
+        if self.qoe.preset == "quality" and self.quality is not None:
+            return self.quality
+        return self.qoe.utilities(self.ladder)[None]
+
+    def utilities_at(self, segment: int) -> Floats:
+        return self.utilities_by_segment[segment % len(self.utilities_by_segment)]
 
     @property
     def stall_weight(self) -> float:
-        return self.qoe.stall_weight_for(self.ladder)
+        return self.qoe.stall_weight_for(self.ladder, abs(self.utilities[-1] - self.utilities[0]))
 
 
 class StreamBatch:

@@ -11,40 +11,66 @@ from modem_bridge.text import read_text
 from modem_bridge.traces.cells import CellError, is_number, parse_numbers
 from modem_bridge.traces.trace import Floats
 from offline_models.playback.ladder import Ladder
+from offline_models.playback.qoe import MAX_QUALITY
 
 _BY_INDEX = re.compile(r"video_size_(\d+)(\.\w+)?", re.IGNORECASE)
 _BY_BITRATE = re.compile(r"(?:.*_)?(\d+)k(\.\w+)?", re.IGNORECASE)
+_NUMBERED = re.compile(r"[^.].*\d.*")
+_QUALITY_FOLDERS = ("quality", "vmaf")
 
 
 @dataclass(frozen=True)
 class Video:
     sizes_bytes: Floats  # [segment, rung]
     ladder: Ladder | None  # known when the file names give bitrates
+    quality: Floats | None = None  # [segment, rung]
 
 
 def read_video(folder: Path) -> Video:
+    """Sizes are in the folder or in its size/. Beside that, vmaf/ or quality/ may hold qualities."""
     if not folder.is_dir():
         raise InputError(f"{folder}: not a folder; give the folder that holds the size files")
-    if (folder / "size").is_dir():
-        folder /= "size"
+    sizes = folder / "size" if (folder / "size").is_dir() else folder
     for pattern in (_BY_INDEX, _BY_BITRATE):
         files = sorted(
             (int(name[1]), path)
-            for path in folder.iterdir()
+            for path in sizes.iterdir()
             if (name := pattern.fullmatch(path.name))
         )
-        if not files:
-            continue
-        columns = [_read_sizes(path) for _, path in files]
-        if len({len(column) for column in columns}) > 1:
-            counts = ", ".join(str(len(column)) for column in columns)
-            raise InputError(f"{folder}: the rungs have {counts} segments; they must be equal")
-        ladder = Ladder(number for number, _ in files) if pattern is _BY_BITRATE else None
-        return Video(np.stack(columns, axis=1), ladder)
-    raise InputError(f"{folder}: no size files; name them video_size_0, ... or NAME_300k, ...")
+        if files:
+            break
+    else:
+        raise InputError(f"{sizes}: no size files; name them video_size_0, ... or NAME_300k, ...")
+    sizes_bytes = _read_columns(sizes, [path for _, path in files], are_sizes=True)
+    ladder = Ladder(number for number, _ in files) if pattern is _BY_BITRATE else None
+    qualities = next((own for name in _QUALITY_FOLDERS if (own := folder / name).is_dir()), None)
+    return Video(sizes_bytes, ladder, qualities and _read_quality(qualities, sizes_bytes.shape))
 
 
-def _read_sizes(path: Path) -> Floats:
+def _read_quality(folder: Path, shape: tuple[int, ...]) -> Floats:
+    """Published files are numbered up or down, so their order is taken from their means."""
+    paths = sorted(path for path in folder.iterdir() if _NUMBERED.fullmatch(path.name))
+    if len(paths) != shape[1]:
+        raise InputError(
+            f"{folder}: holds {len(paths)} files; give one for each of {shape[1]} rungs"
+        )
+    quality = _read_columns(folder, paths, are_sizes=False)
+    if len(quality) != shape[0]:
+        raise InputError(f"{folder}: has {len(quality)} segments, and the sizes have {shape[0]}")
+    bitrates = [_BY_BITRATE.fullmatch(path.name) for path in paths]
+    keys = [int(name[1]) for name in bitrates if name] if all(bitrates) else quality.mean(axis=0)
+    return quality[:, np.argsort(keys)]
+
+
+def _read_columns(folder: Path, paths: list[Path], *, are_sizes: bool) -> Floats:
+    columns = [_read_column(path, are_sizes=are_sizes) for path in paths]
+    if len({len(column) for column in columns}) > 1:
+        counts = ", ".join(str(len(column)) for column in columns)
+        raise InputError(f"{folder}: the rungs have {counts} segments; they must be equal")
+    return np.stack(columns, axis=1)
+
+
+def _read_column(path: Path, *, are_sizes: bool) -> Floats:
     lines = [
         (number, cell)
         for number, line in enumerate(read_text(path).split("\n"), start=1)
@@ -53,11 +79,14 @@ def _read_sizes(path: Path) -> Floats:
     while lines and not is_number(lines[0][1]):  # a title or a header
         del lines[0]
     if not lines:
-        raise InputError(f"{path}: holds no sizes; give one size in bytes a line")
+        what = "sizes; give one size in bytes" if are_sizes else "qualities; give one number"
+        raise InputError(f"{path}: holds no {what} a line")
     try:
-        sizes_bytes = parse_numbers([cell for _, cell in lines], comma_is_decimal=False)
-        if not (sizes_bytes > 0).all():
-            raise CellError(int((sizes_bytes > 0).argmin()), "a size must be above zero")
+        values = parse_numbers([cell for _, cell in lines], comma_is_decimal=not are_sizes)
+        usable = values > 0 if are_sizes else np.abs(values) <= MAX_QUALITY
+        if not usable.all():
+            problem = "a size must be above zero" if are_sizes else "not a quality score"
+            raise CellError(int(usable.argmin()), problem)
     except CellError as error:
         raise InputError(f"{path}: line {lines[error.index][0]}: {error}") from error
-    return sizes_bytes
+    return values

@@ -1,9 +1,11 @@
 """Policies by name."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from modem_bridge.errors import InputError
-from offline_models.card import find_model
+from offline_models.card import check_inputs, find_model
+from offline_models.inputs import InputKind
 from offline_models.policies.mpc import Mpc
 from offline_models.policies.onnx_policy import OnnxPolicy
 from offline_models.policies.policy import Policy
@@ -18,12 +20,18 @@ RULES: dict[str, Policy] = {
 }
 
 
-def load_policy(name_or_path: str | Path) -> Policy:
+def load_policy(
+    name_or_path: str | Path,
+    rules: Mapping[str, Policy] = RULES,
+    inputs: Sequence[InputKind] = ("on-demand",),
+) -> Policy:
     """A rule, a shipped model or a model folder."""
-    if name_or_path in RULES:
-        return RULES[str(name_or_path)]
+    if name_or_path in rules:
+        return rules[str(name_or_path)]
     try:
         folder = find_model(name_or_path)
     except InputError as error:
-        raise InputError(f"{error}. The rules are {', '.join(RULES)}") from error
-    return OnnxPolicy.load(folder)
+        raise InputError(f"{error}. The rules are {', '.join(rules)}") from error
+    policy = OnnxPolicy.load(folder)
+    check_inputs(name_or_path, policy.shape, *inputs)
+    return policy

@@ -40,13 +40,14 @@ def _worst_recent_error(state: PlayerState) -> Floats:
 
 def _best_by_first_rung(state: PlayerState, player: int, forecast_mbps: float) -> Floats:
     stream = state.streams.streams[player]
-    utility, rung_count = stream.utilities, len(stream.ladder)
+    rung_count = len(stream.ladder)
+    utility = state.utility[player, :rung_count]
     horizon = int(np.clip(state.segments_left[player], 1, LOOKAHEAD_SEGMENTS))
     while rung_count**horizon > _MAX_SEQUENCES:
         horizon -= 1
     # Each step puts a new axis in front, so the last axis stays the first rung.
     buffer_s, qoe = state.buffer_s[[player]], np.zeros(1)
-    previous = utility[state.last_rung[[player]]]
+    previous = state.last_utility[[player]]
     for step in range(horizon):
         download_s = state.upcoming_mbit[player, step, :rung_count, None] / forecast_mbps
         stall_s = np.maximum(download_s - buffer_s, 0)

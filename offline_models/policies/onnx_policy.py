@@ -7,7 +7,8 @@ import onnxruntime
 
 from modem_bridge.errors import InputError
 from offline_models.card import GRAPH_FILE, NetworkShape, read_card, read_checked
-from offline_models.playback.features import Features, Inputs, build_features
+from offline_models.live.stream import LEVEL_COUNT, SAFE_LEVEL
+from offline_models.playback.features import Features, Inputs
 from offline_models.playback.state import PlayerState
 from offline_models.playback.steady import open_rungs
 from offline_models.playback.stream import Ints
@@ -38,19 +39,28 @@ class OnnxPolicy:
             ) from error
 
     def features(self, state: PlayerState) -> Features:
-        fixed_rungs = self.shape.fixed_rungs
+        shape = self.shape
+        fixed_rungs = (shape.fixed_rungs or 0) // shape.layout.actions_per_rung
         if fixed_rungs and (state.streams.rung_count != fixed_rungs).any():
             raise InputError(f"ladder: this model needs exactly {fixed_rungs} rungs")
-        features = build_features(state, self.shape.history_length, self.shape.link_fields)
+        features = shape.features(state)
+        if shape.inputs != "on-demand":
+            return features
         return features._replace(allowed=open_rungs(state))
 
     def scores(self, features: Features) -> Inputs:
-        """Logits, [player, rung]. Raises FloatingPointError rather than return NaN."""
+        """Logits, [player, action]. Raises FloatingPointError rather than return NaN."""
         inputs = {"rows": features.rows, "scalars": features.scalars, "rungs": features.rungs}
         scores: Inputs = self._session.run(None, inputs)[0]
         if not np.isfinite(scores).all():
             raise FloatingPointError(f"model {self.model_id} gave a score that is not finite")
         return scores
+
+    def read_action(self, action: int) -> tuple[int, int]:
+        """The rung, and the level of the target buffer."""
+        if self.shape.inputs == "on-demand":
+            return action, SAFE_LEVEL
+        return divmod(action, LEVEL_COUNT)
 
     def choose(self, state: PlayerState) -> Ints:
         features = self.features(state)

@@ -11,7 +11,7 @@ from offline_models.playback.stream import Bools, Ints
 
 class Policy(Protocol):
     def choose(self, state: PlayerState) -> Ints:
-        """One allowed rung per player.
+        """One allowed rung per player; for a live stream, an action.
 
         Called only after at least one download has been recorded. Must not change `state` or
         keep anything between calls, so that one object can serve many sessions.

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from offline_models.networks.actor_critic import Backbone
 from offline_models.networks.layers import NOT_ALLOWED
 from offline_models.playback.experts import EXPERTS
+from offline_models.playback.simulator import Simulator
 from offline_models.policies.catalog import RULES
 from offline_models.training.recipe import Progress, Recipe, between
 from offline_models.training.rollout import Rollout, collect, fast_arithmetic
@@ -37,6 +38,7 @@ class AbabrLearner:
         simulator = self._sampler.sample(rng, recipe.players)
 
         def label() -> None:
+            assert isinstance(simulator, Simulator)
             expert = adversary = EXPERTS[settings.expert](
                 simulator, settings.horizon, settings.rate_share
             )

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor, nn
 
-from offline_models.playback.features import SCALAR_COUNT
 from offline_models.training.rollout import Rollout
 
 _FLOOR = 0.05  # in QoE units: below this, an advantage is mostly the critic's own error
@@ -18,9 +17,9 @@ class AdvantageScale(nn.Module):
     prediction reads only what the actor sees, so the best choice in each state stays the same.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, scalar_count: int) -> None:
         super().__init__()
-        self.log_size = nn.Sequential(nn.Linear(SCALAR_COUNT, 32), nn.ReLU(), nn.Linear(32, 1))
+        self.log_size = nn.Sequential(nn.Linear(scalar_count, 32), nn.ReLU(), nn.Linear(32, 1))
 
     def fit(self, rollout: Rollout, optimiser: torch.optim.Optimizer) -> None:
         for part in range(_STEPS):

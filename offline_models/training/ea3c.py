@@ -20,7 +20,10 @@ class Ea3cLearner:
     """Under torchrun, ranks split the players and each minibatch, and average their gradients."""
 
     def __init__(self, scenarios: Sequence[Scenario], recipe: Recipe) -> None:
-        self.network, self._scale = Backbone(recipe.shape), AdvantageScale()
+        self.network, self._scale = (
+            Backbone(recipe.shape),
+            AdvantageScale(recipe.shape.layout.scalars),
+        )
         self.modules = torch.nn.ModuleList([self.network, self._scale])
         self.optimiser = torch.optim.Adam(self.network.parameters(), fused=True)
         self.optimiser.add_param_group({"params": self._scale.parameters(), "lr": LEARNING_RATE})

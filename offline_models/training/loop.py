@@ -9,6 +9,7 @@ from typing import Protocol
 
 import numpy as np
 import torch
+from pydantic import TypeAdapter
 
 from offline_models.card import ModelCard
 from offline_models.networks.actor_critic import Backbone
@@ -21,6 +22,7 @@ from offline_models.training.ea3c import Ea3cLearner
 from offline_models.training.graab import GraabLearner, WorkerError
 from offline_models.training.recipe import Progress, Recipe, Run
 from offline_models.training.scenarios import Scenario
+from offline_models.training.tclivi import DoubleDqnLearner, TcliviLearner
 from offline_models.training.update import pull_towards
 
 CHECKPOINT_FILE = "checkpoint.safetensors"
@@ -48,8 +50,7 @@ def train(
 ) -> Progress:
     """Keeps in `run.out` the averaged weights that scored best under `validate`."""
     torch.manual_seed(run.seed)
-    kind = AbabrLearner if recipe.imitation else GraabLearner if recipe.sharing else Ea3cLearner
-    learner: Learner = kind(scenarios, recipe)
+    learner = _learner_kind(recipe)(scenarios, recipe)
     averaged = copy.deepcopy(learner.network).requires_grad_(False)
     modules, checkpoint = (
         torch.nn.ModuleList([learner.modules, averaged]),
@@ -96,12 +97,16 @@ def train(
     return progress
 
 
+def _learner_kind(recipe: Recipe) -> Callable[[Sequence[Scenario], Recipe], Learner]:
+    if recipe.published:
+        return TcliviLearner if recipe.published.learner == "tclivi" else DoubleDqnLearner
+    return AbabrLearner if recipe.imitation else GraabLearner if recipe.sharing else Ea3cLearner
+
+
 def _card(recipe: Recipe, run: Run, progress: Progress) -> ModelCard:
-    settings = {
-        name: list(value) if isinstance(value, tuple) else value
-        for name, value in asdict(recipe).items()
-        if name != "shape" and value is not None
-    }
+    settings = TypeAdapter(Recipe).dump_python(
+        recipe, mode="json", exclude={"shape"}, exclude_none=True
+    )
     return ModelCard(
         method=run.method,
         shape=recipe.shape,

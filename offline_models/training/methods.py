@@ -50,7 +50,7 @@ def with_changes(recipe: Recipe, changes: Sequence[str]) -> Recipe:
         path, _, text = change.partition("=")
         section, _, name = path.rpartition(".")
         owner = fields.get(section) if section else fields
-        if not isinstance(owner, dict) or name not in owner:
+        if not isinstance(owner, dict) or name not in owner or path == "shape.inputs":
             raise InputError(f"--set: this method has no {path!r}; see docs/training.md")
         owner[name] = text.split(",") if isinstance(owner[name], tuple) else text
     try:

@@ -1,12 +1,18 @@
 """Streams of every kind, so that one model learns any ladder, segment length and buffer."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+from offline_models.live.stream import MAX_FIRST_BYTE_SHARE, served_stream
+from offline_models.live.video import synthetic_video
 from offline_models.playback.ladder import MAX_BITRATE_KBPS, MIN_BITRATE_KBPS, Ladder
 from offline_models.playback.qoe import Qoe, QoePreset
 from offline_models.playback.stream import LOOKAHEAD_SEGMENTS, Stream
+
+# From a generator, the link's mean rate in Mbit/s, and the fewest segments.
+DrawStream = Callable[[np.random.Generator, float, int], Stream]
 
 # Repeats make common values more likely.
 _RUNG_COUNTS = (2, 2, 3, 3, 4, 4, 5, 5, 6, 6, 6, 7, 8, 9, 9, 12, 16)
@@ -15,6 +21,8 @@ _PRESETS: tuple[QoePreset, ...] = ("linear",) * 5 + ("log", "log", "log", "hd", 
 _SIZES_KNOWN_AHEAD = (0, 0, 1, LOOKAHEAD_SEGMENTS, LOOKAHEAD_SEGMENTS)
 _LONG_VIDEO_SEGMENTS = 2000
 _TIGHT_BUFFER_SHARE = 0.1
+_LIVE_SEGMENT_LENGTHS_S = (0.5, 1.0, 1.0, 2.0, 2.0, 2.0, 3.0, 4.0, 4.0, 6.0)
+_LIVE_VIDEOS, _LIVE_VIDEO_SEGMENTS = 8, 300
 
 
 def log_uniform(rng: np.random.Generator, lowest: float, highest: float) -> float:
@@ -51,6 +59,26 @@ def random_stream(rng: np.random.Generator, link_mbps: float, min_segments: int)
         length_known=length_known,
         sizes_known_ahead=_SIZES_KNOWN_AHEAD[rng.integers(len(_SIZES_KNOWN_AHEAD))],
     )
+
+
+def random_live_streams(video_rng: np.random.Generator, frames_per_segment: int) -> DrawStream:
+    """Draws streams as real players open them, over a few synthetic videos."""
+    spreads = np.linspace(0.02, 0.3, _LIVE_VIDEOS)[:, None]
+    sizes = video_rng.lognormal(-(spreads**2) / 2, spreads, (_LIVE_VIDEOS, _LIVE_VIDEO_SEGMENTS))
+    videos = [synthetic_video(video_rng, own, frames_per_segment) for own in sizes]
+
+    def draw(rng: np.random.Generator, link_mbps: float, _: int) -> Stream:
+        ladder = _random_ladder(rng, link_mbps)
+        segment_s = _LIVE_SEGMENT_LENGTHS_S[rng.integers(len(_LIVE_SEGMENT_LENGTHS_S))]
+        first_byte_s = log_uniform(rng, 0.005, min(0.4, MAX_FIRST_BYTE_SHARE * segment_s))
+        return served_stream(
+            Stream(ladder, segment_s, qoe=_random_qoe(rng, ladder), first_byte_s=first_byte_s),
+            chunked=rng.random() < 0.35,
+            video=videos[rng.integers(len(videos))],
+            upstream_delay_s=max(0.0, rng.uniform(-0.5, 1.5)) * segment_s,
+        )
+
+    return draw
 
 
 def _random_ladder(rng: np.random.Generator, link_mbps: float) -> Ladder:

@@ -39,6 +39,17 @@ class Sharing:
 
 
 @dataclass(frozen=True)
+class Published:
+    """The TCLiVi paper's own learners."""
+
+    learner: Literal["tclivi", "double-dqn"] = "tclivi"
+    temperature: tuple[_Positive, _Positive] = (20, 1)
+    return_steps: Annotated[int, Field(ge=1, le=48)] = 4
+    critic_learning_rate: tuple[_Positive, _Positive] = (1e-3, 1e-4)
+    exploration: tuple[_Positive, _Positive] = (1, 0.05)  # Double DQN's share of random actions
+
+
+@dataclass(frozen=True)
 class Recipe:
     """Pairs are (at the start, at the end), interpolated geometrically over the run."""
 
@@ -58,6 +69,7 @@ class Recipe:
     advantage_noise: _Weight = 0.0  # its spread, against a typical advantage
     imitation: Imitation | None = None
     sharing: Sharing | None = None
+    published: Published | None = None
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from offline_models.live.simulator import LiveSimulator
 from offline_models.networks.actor_critic import ActorCritic
 from offline_models.networks.layers import NOT_ALLOWED, Batch
-from offline_models.playback.features import Features, Inputs, build_features
+from offline_models.playback.features import Features, Inputs
 from offline_models.playback.foresight import build_foresight
 from offline_models.playback.simulator import Simulator
 from offline_models.playback.state import PlayerState
@@ -49,7 +50,7 @@ def _near(teacher: Policy, state: PlayerState) -> Tensor:
 @torch.no_grad()
 def collect(
     network: ActorCritic,
-    simulator: Simulator,
+    simulator: Simulator | LiveSimulator,
     rng: np.random.Generator,
     discount: float,
     trace_decay: float,
@@ -68,9 +69,7 @@ def collect(
     foresees = rng.random((len(streams), 1)) >= blind_share
 
     def observe() -> Batch:
-        features = build_features(
-            simulator.state, network.shape.history_length, network.shape.link_fields
-        )
+        features = network.shape.features(simulator.state)
         return to_batch(features, build_foresight(simulator) * foresees, device)
 
     batches, rungs, log_probabilities, values, rewards = [], [], [], [], []
@@ -85,8 +84,8 @@ def collect(
         batches.append(batch)
         rungs.append(rung)
         log_probabilities.append(log_odds[streams.players, rung])
-        # Measuring from the lowest rung removes an offset that no choice affects.
-        rewards.append((simulator.step(rung).qoe - streams.utility[:, 0]) / streams.qoe_unit)
+        lowest = simulator.state.utility[:, 0]  # an offset that no choice affects
+        rewards.append((simulator.step(rung).qoe - lowest) / streams.qoe_unit)
     goes_on = simulator.video_segments > simulator.next_segment
     values.append(network.value(observe()).cpu().numpy() * goes_on)
 

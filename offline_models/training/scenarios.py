@@ -5,15 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from modem_bridge.traces.trace import Trace
+from modem_bridge.traces.trace import Floats, Trace
+from offline_models.live.simulator import LiveSimulator
+from offline_models.live.stream import LEVEL_COUNT, LiveStream
 from offline_models.playback.link_summary import LINK_FIELDS, field_mask
 from offline_models.playback.links import Links, TraceBank
 from offline_models.playback.simulator import Simulator
 from offline_models.playback.stream import Stream
-from offline_models.training.random_streams import random_stream
+from offline_models.training.random_streams import DrawStream, random_stream
 
 EPISODE_SEGMENTS = 48
-_WARM_START_SHARE = 0.6
+_WARM_START_SHARE, _LAGGING_SHARE = 0.6, 0.3
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Scenario:
     field_share: float = 0.75  # of their radio fields
     rate_jitter: float = 0.2  # the spread of a log-normal factor on the link's rate
     max_trace_weight_s: float = 1200.0  # longer traces are drawn more often, up to this
+    draw_stream: DrawStream = random_stream
 
 
 class EpisodeSampler:
@@ -46,7 +49,7 @@ class EpisodeSampler:
         self._choices = np.array(choices)
         self._odds = np.concatenate(weights) / np.concatenate(weights).sum()
 
-    def sample(self, rng: np.random.Generator, players: int) -> Simulator:
+    def sample(self, rng: np.random.Generator, players: int) -> Simulator | LiveSimulator:
         """Players at random points of random traces, each with its first segment downloaded."""
         drawn = rng.choice(self._choices, players, p=self._odds)
         # In trace order, the searches through the bank stay in the processor's cache.
@@ -55,7 +58,7 @@ class EpisodeSampler:
         streams = [
             scenario.streams[rng.integers(len(scenario.streams))]
             if scenario.streams
-            else random_stream(rng, self._mean_mbps[trace], EPISODE_SEGMENTS)
+            else scenario.draw_stream(rng, self._mean_mbps[trace], EPISODE_SEGMENTS)
             for scenario, trace in zip(scenarios, trace_index, strict=True)
         ]
         visible = np.array([field_mask(scenario.link_fields) for scenario in scenarios])
@@ -64,6 +67,8 @@ class EpisodeSampler:
         rate_scale = np.exp(rng.normal(0, [scenario.rate_jitter for scenario in scenarios]))
         start_s = rng.random(players) * self._duration_s[trace_index]
         links = Links(self._bank, trace_index, visible, rate_scale)
+        if live_streams := [stream for stream in streams if isinstance(stream, LiveStream)]:
+            return _join_live(rng, live_streams, links, start_s)
         simulator = Simulator(streams, links, start_s, EPISODE_SEGMENTS)
 
         # An episode is too short to fill a long buffer, so some begin in mid-video.
@@ -77,6 +82,20 @@ class EpisodeSampler:
         warm_rung = rng.integers(np.maximum(affordable.sum(axis=1), 1))
         simulator.step(np.where(warm, warm_rung, batch.startup_rung))
         return simulator
+
+
+def _join_live(
+    rng: np.random.Generator, streams: Sequence[LiveStream], links: Links, start_s: Floats
+) -> LiveSimulator:
+    """Most players are at the live edge. Some lag it, as after a start or a stall."""
+    simulator = LiveSimulator(streams, links, start_s, EPISODE_SEGMENTS)
+    state, players = simulator.state, len(streams)
+    lags = rng.random(players) < _LAGGING_SHARE
+    behind_s = lags * rng.random(players) * 2 * state.streams.segment_s
+    buffer_s = rng.uniform(state.levels_s[:, 0, 0], state.levels_s[:, -1, -1] * (0.7 + lags))
+    simulator.join(rng.random(players), behind_s, buffer_s)
+    simulator.step(rng.integers(LEVEL_COUNT, size=players))
+    return simulator
 
 
 def with_buffers(stream: Stream, buffer_targets_s: Sequence[float]) -> list[Stream]:

@@ -11,7 +11,7 @@ from offline_models.evaluation import evaluate
 from offline_models.playback.episodes import play, simulate
 from offline_models.playback.ladder import Ladder
 from offline_models.playback.link_summary import LINK_FIELDS
-from offline_models.playback.qoe import QOE_PRESETS, Qoe
+from offline_models.playback.qoe import BITRATE_PRESETS, Qoe
 from offline_models.playback.stream import Stream
 from offline_models.policies.catalog import RULES, load_policy
 
@@ -54,7 +54,9 @@ def test_robust_mpc_is_more_careful_than_mpc_after_a_bad_forecast():
 @given(
     st.sampled_from([EA3C, *RULES.values()]),
     st.lists(st.tuples(st.floats(50, 500_000), st.booleans()), min_size=1, max_size=16),
-    st.builds(Qoe, st.sampled_from(QOE_PRESETS), st.none() | st.floats(0, 1e3), st.floats(0, 9)),
+    st.builds(
+        Qoe, st.sampled_from(BITRATE_PRESETS), st.none() | st.floats(0, 1e3), st.floats(0, 9)
+    ),
     st.tuples(st.floats(1, 10), st.floats(6, 600), st.floats(0.01, 2000)),
 )
 def test_every_policy_picks_an_allowed_rung_on_any_stream(policy, ladder, qoe, numbers):

@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 import pytest
 from support import ROOT
 
-from agent.web.demo.media import PLAYERS, make_video, player_script
+from agent.web.demo.media import PLAYERS, make_video, player_script, video_arguments
 from agent.web.demo.server import MediaServer, PacedLink
 from benchmarks.chromium import launch_chromium
 from modem_bridge.traces.synthetic import stepped_trace
@@ -29,7 +29,7 @@ def node_modules():
 def video(tmp_path_factory):
     require(shutil.which("ffmpeg"), "install ffmpeg (Debian: apt install ffmpeg)")
     folder = tmp_path_factory.mktemp("video")
-    make_video(folder, LADDER_KBPS, SEGMENT_S, SEGMENTS)
+    make_video(folder, video_arguments(LADDER_KBPS, SEGMENT_S, SEGMENTS))
     return folder
 
 

@@ -109,20 +109,28 @@ class Rung(_message.Message):
 
     ID_FIELD_NUMBER: _builtins.int
     BITRATE_KBPS_FIELD_NUMBER: _builtins.int
+    QUALITY_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """The player's own name for it: 1 to 128 characters, unique in the ladder. It is never stored."""
     bitrate_kbps: _builtins.float
+    quality: _builtins.float
+    """Its mean quality on any scale on which more is better, such as VMAF or PSNR. The "quality"
+    preset needs it for every rung, and no other preset reads it.
+    """
     def __init__(
         self,
         *,
         id: _builtins.str = ...,
         bitrate_kbps: _builtins.float = ...,
+        quality: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_quality", b"_quality", "quality", b"quality"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bitrate_kbps", b"bitrate_kbps", "id", b"id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_quality", b"_quality", "bitrate_kbps", b"bitrate_kbps", "id", b"id", "quality", b"quality"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__quality: _TypeAlias = _typing.Literal["quality"]  # noqa: Y015
+    _WhichOneofArgType__quality: _TypeAlias = _typing.Literal["_quality", b"_quality"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__quality) -> _WhichOneofReturnType__quality | None: ...
 
 Global___Rung: _TypeAlias = Rung  # noqa: Y015
 
@@ -136,7 +144,7 @@ class QoeWeights(_message.Message):
     STALL_WEIGHT_FIELD_NUMBER: _builtins.int
     SWITCH_WEIGHT_FIELD_NUMBER: _builtins.int
     preset: _builtins.str
-    """"linear" (also when empty), "log", "hd" or "vr"."""
+    """"linear" (also when empty), "log", "hd", "vr" or "quality"."""
     stall_weight: _builtins.float
     """Absent: the preset's own."""
     switch_weight: _builtins.float
@@ -175,19 +183,22 @@ class OpenSessionRequest(_message.Message):
     LIVE_FIELD_NUMBER: _builtins.int
     PLAYBACK_ID_FIELD_NUMBER: _builtins.int
     PLAYER_FIELD_NUMBER: _builtins.int
+    CHUNKED_FIELD_NUMBER: _builtins.int
     segment_s: _builtins.float
     buffer_target_s: _builtins.float
     """The level at which the player stops fetching."""
     segments: _builtins.int
     """The video's length, if known."""
     live: _builtins.bool
-    """A live download may wait for the encoder, so it is never used for tuning."""
+    """The live model then decides, and replies give a target buffer and a playback rate too."""
     playback_id: _builtins.str
     """Any random text. Sessions that share it are one playback and stay in one trial arm, as when a
     player reopens after a ladder change. Only a keyed hash of it is stored. Empty: a new playback.
     """
     player: _builtins.str
     """The player software, such as "hls.js 1.7", for trial reports. At most 64 characters."""
+    chunked: _builtins.bool
+    """Live only: a segment is delivered while it is being encoded, as in low-latency DASH."""
     @_builtins.property
     def ladder(self) -> _containers.RepeatedCompositeFieldContainer[Global___Rung]:
         """1 to 32 rungs, in any order."""
@@ -205,10 +216,11 @@ class OpenSessionRequest(_message.Message):
         live: _builtins.bool = ...,
         playback_id: _builtins.str = ...,
         player: _builtins.str = ...,
+        chunked: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_segments", b"_segments", "qoe", b"qoe", "segments", b"segments"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_segments", b"_segments", "buffer_target_s", b"buffer_target_s", "ladder", b"ladder", "live", b"live", "playback_id", b"playback_id", "player", b"player", "qoe", b"qoe", "segment_s", b"segment_s", "segments", b"segments"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_segments", b"_segments", "buffer_target_s", b"buffer_target_s", "chunked", b"chunked", "ladder", b"ladder", "live", b"live", "playback_id", b"playback_id", "player", b"player", "qoe", b"qoe", "segment_s", b"segment_s", "segments", b"segments"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__segments: _TypeAlias = _typing.Literal["segments"]  # noqa: Y015
     _WhichOneofArgType__segments: _TypeAlias = _typing.Literal["_segments", b"_segments"]  # noqa: Y015
@@ -256,6 +268,7 @@ class Download(_message.Message):
     ENDED_AGO_S_FIELD_NUMBER: _builtins.int
     FROM_CACHE_FIELD_NUMBER: _builtins.int
     INIT_SEGMENT_FIELD_NUMBER: _builtins.int
+    ENCODER_WAIT_S_FIELD_NUMBER: _builtins.int
     rung_id: _builtins.str
     """The rung really fetched, which need not be the one that was chosen."""
     size_bytes: _builtins.int
@@ -268,6 +281,10 @@ class Download(_message.Message):
     from_cache: _builtins.bool
     """These two say nothing about the link, so they are logged but not measured."""
     init_segment: _builtins.bool
+    encoder_wait_s: _builtins.float
+    """Live only: time after the first byte in which nothing came because nothing more was encoded.
+    Absent: a download that the encoder seems to have paced counts as a lower bound on the link.
+    """
     def __init__(
         self,
         *,
@@ -278,13 +295,19 @@ class Download(_message.Message):
         ended_ago_s: _builtins.float = ...,
         from_cache: _builtins.bool = ...,
         init_segment: _builtins.bool = ...,
+        encoder_wait_s: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_first_byte_s", b"_first_byte_s", "first_byte_s", b"first_byte_s"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_encoder_wait_s", b"_encoder_wait_s", "_first_byte_s", b"_first_byte_s", "encoder_wait_s", b"encoder_wait_s", "first_byte_s", b"first_byte_s"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_first_byte_s", b"_first_byte_s", "download_s", b"download_s", "ended_ago_s", b"ended_ago_s", "first_byte_s", b"first_byte_s", "from_cache", b"from_cache", "init_segment", b"init_segment", "rung_id", b"rung_id", "size_bytes", b"size_bytes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_encoder_wait_s", b"_encoder_wait_s", "_first_byte_s", b"_first_byte_s", "download_s", b"download_s", "encoder_wait_s", b"encoder_wait_s", "ended_ago_s", b"ended_ago_s", "first_byte_s", b"first_byte_s", "from_cache", b"from_cache", "init_segment", b"init_segment", "rung_id", b"rung_id", "size_bytes", b"size_bytes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__encoder_wait_s: _TypeAlias = _typing.Literal["encoder_wait_s"]  # noqa: Y015
+    _WhichOneofArgType__encoder_wait_s: _TypeAlias = _typing.Literal["_encoder_wait_s", b"_encoder_wait_s"]  # noqa: Y015
     _WhichOneofReturnType__first_byte_s: _TypeAlias = _typing.Literal["first_byte_s"]  # noqa: Y015
     _WhichOneofArgType__first_byte_s: _TypeAlias = _typing.Literal["_first_byte_s", b"_first_byte_s"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__encoder_wait_s) -> _WhichOneofReturnType__encoder_wait_s | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__first_byte_s) -> _WhichOneofReturnType__first_byte_s | None: ...
 
 Global___Download: _TypeAlias = Download  # noqa: Y015
@@ -350,19 +373,45 @@ class SegmentSizes(_message.Message):
         def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
         def WhichOneof(self, oneof_group: _Never) -> None: ...
 
+    @_typing.final
+    class QualityEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.float
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.float = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     SIZE_BYTES_FIELD_NUMBER: _builtins.int
+    QUALITY_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def size_bytes(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
         """By rung id. A missing rung is taken as bitrate x segment length."""
+
+    @_builtins.property
+    def quality(self) -> _containers.ScalarMap[_builtins.str, _builtins.float]:
+        """By rung id. A missing rung has its mean quality. Only the next segment's is used."""
 
     def __init__(
         self,
         *,
         size_bytes: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        quality: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["size_bytes", b"size_bytes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["quality", b"quality", "size_bytes", b"size_bytes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -382,6 +431,7 @@ class DecideRequest(_message.Message):
     SEGMENT_INDEX_FIELD_NUMBER: _builtins.int
     REQUEST_NUMBER_FIELD_NUMBER: _builtins.int
     VIEWING_FIELD_NUMBER: _builtins.int
+    LATENCY_S_FIELD_NUMBER: _builtins.int
     session_id: _builtins.str
     buffer_s: _builtins.float
     """Seconds of video ahead of the playhead, the last download included."""
@@ -397,6 +447,8 @@ class DecideRequest(_message.Message):
     """Any number that differs from call to call. It comes back in the reply, and a call that repeats
     it is a retry whose download is not counted again. 0: not numbered.
     """
+    latency_s: _builtins.float
+    """Live only: from the playhead to the live edge. Absent: it is estimated from the buffer."""
     @_builtins.property
     def last_download(self) -> Global___Download:
         """Absent before the first segment, and when asking again with nothing new."""
@@ -424,13 +476,19 @@ class DecideRequest(_message.Message):
         segment_index: _builtins.int | None = ...,
         request_number: _builtins.int = ...,
         viewing: Global___Viewing | None = ...,
+        latency_s: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_segment_index", b"_segment_index", "last_download", b"last_download", "segment_index", b"segment_index", "viewing", b"viewing"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_latency_s", b"_latency_s", "_segment_index", b"_segment_index", "last_download", b"last_download", "latency_s", b"latency_s", "segment_index", b"segment_index", "viewing", b"viewing"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_segment_index", b"_segment_index", "allowed_rung_ids", b"allowed_rung_ids", "buffer_s", b"buffer_s", "last_download", b"last_download", "request_number", b"request_number", "seeked", b"seeked", "segment_index", b"segment_index", "session_id", b"session_id", "stall_s", b"stall_s", "upcoming", b"upcoming", "viewing", b"viewing"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_latency_s", b"_latency_s", "_segment_index", b"_segment_index", "allowed_rung_ids", b"allowed_rung_ids", "buffer_s", b"buffer_s", "last_download", b"last_download", "latency_s", b"latency_s", "request_number", b"request_number", "seeked", b"seeked", "segment_index", b"segment_index", "session_id", b"session_id", "stall_s", b"stall_s", "upcoming", b"upcoming", "viewing", b"viewing"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__latency_s: _TypeAlias = _typing.Literal["latency_s"]  # noqa: Y015
+    _WhichOneofArgType__latency_s: _TypeAlias = _typing.Literal["_latency_s", b"_latency_s"]  # noqa: Y015
     _WhichOneofReturnType__segment_index: _TypeAlias = _typing.Literal["segment_index"]  # noqa: Y015
     _WhichOneofArgType__segment_index: _TypeAlias = _typing.Literal["_segment_index", b"_segment_index"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__latency_s) -> _WhichOneofReturnType__latency_s | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__segment_index) -> _WhichOneofReturnType__segment_index | None: ...
 
 Global___DecideRequest: _TypeAlias = DecideRequest  # noqa: Y015
@@ -447,6 +505,8 @@ class DecideResponse(_message.Message):
     LINK_FIELDS_FIELD_NUMBER: _builtins.int
     STAGE_FIELD_NUMBER: _builtins.int
     REQUEST_NUMBER_FIELD_NUMBER: _builtins.int
+    TARGET_BUFFER_S_FIELD_NUMBER: _builtins.int
+    PLAYBACK_RATE_FIELD_NUMBER: _builtins.int
     rung_id: _builtins.str
     bitrate_kbps: _builtins.float
     policy: Global___PolicyKind.ValueType
@@ -456,6 +516,10 @@ class DecideResponse(_message.Message):
     stage: _builtins.int
     """How many downloads this device has measured on the current network."""
     request_number: _builtins.int
+    target_buffer_s: _builtins.float
+    """Live only: the buffer to aim for, as it stands just after a segment has arrived."""
+    playback_rate: _builtins.float
+    """Live only: the speed, near 1, at which to play until the next reply. It leads to that buffer."""
     @_builtins.property
     def link_fields(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The LinkSample fields that went into this decision."""
@@ -471,12 +535,21 @@ class DecideResponse(_message.Message):
         link_fields: _abc.Iterable[_builtins.str] | None = ...,
         stage: _builtins.int = ...,
         request_number: _builtins.int = ...,
+        target_buffer_s: _builtins.float | None = ...,
+        playback_rate: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_playback_rate", b"_playback_rate", "_target_buffer_s", b"_target_buffer_s", "playback_rate", b"playback_rate", "target_buffer_s", b"target_buffer_s"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bitrate_kbps", b"bitrate_kbps", "link_data", b"link_data", "link_fields", b"link_fields", "policy", b"policy", "reason", b"reason", "request_number", b"request_number", "rung_id", b"rung_id", "stage", b"stage"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_playback_rate", b"_playback_rate", "_target_buffer_s", b"_target_buffer_s", "bitrate_kbps", b"bitrate_kbps", "link_data", b"link_data", "link_fields", b"link_fields", "playback_rate", b"playback_rate", "policy", b"policy", "reason", b"reason", "request_number", b"request_number", "rung_id", b"rung_id", "stage", b"stage", "target_buffer_s", b"target_buffer_s"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__playback_rate: _TypeAlias = _typing.Literal["playback_rate"]  # noqa: Y015
+    _WhichOneofArgType__playback_rate: _TypeAlias = _typing.Literal["_playback_rate", b"_playback_rate"]  # noqa: Y015
+    _WhichOneofReturnType__target_buffer_s: _TypeAlias = _typing.Literal["target_buffer_s"]  # noqa: Y015
+    _WhichOneofArgType__target_buffer_s: _TypeAlias = _typing.Literal["_target_buffer_s", b"_target_buffer_s"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__playback_rate) -> _WhichOneofReturnType__playback_rate | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__target_buffer_s) -> _WhichOneofReturnType__target_buffer_s | None: ...
 
 Global___DecideResponse: _TypeAlias = DecideResponse  # noqa: Y015
 
@@ -692,7 +765,7 @@ Global___GetStatusRequest: _TypeAlias = GetStatusRequest  # noqa: Y015
 
 @_typing.final
 class NetworkStatus(_message.Message):
-    """Tuning on one kind of network."""
+    """Tuning on one kind of network. Live streams have their own, named as in "wifi-live"."""
 
     DESCRIPTOR: _descriptor.Descriptor
 

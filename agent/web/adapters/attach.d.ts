@@ -17,6 +17,9 @@ export interface Decision {
   /** The rung for the next segment, or null if the player's own ABR chooses it. */
   rungId: string | null;
   bitrateKbps: number | null;
+  /** For a live stream. The dash.js and hls.js adapters apply them. */
+  targetBufferS?: number;
+  playbackRate?: number;
   reason: string;
 }
 

@@ -10,6 +10,11 @@ import { CacheWatch, ViewingMeter } from "./viewing.js";
  * @property {number} segmentS
  * @property {number} bufferTargetS
  * @property {boolean} live
+ * @property {boolean} [chunked] Live segments are delivered while they are being encoded.
+ * @property {number} [latencyS] From the playhead to the live edge.
+ * @property {(advice: LiveAdvice | null) => void} [steer] Null: the player is on its own again.
+ *
+ * @typedef {{playbackRate: number, targetLatencyS: number}} LiveAdvice
  *
  * @typedef {object} Segment A video segment that has arrived and is not yet in the buffer.
  * @property {string} rungId
@@ -64,7 +69,7 @@ export class Advisor {
     if (this.#detached.signal.aborted) return;
     const meter = new ViewingMeter(video, {
       seeking: () => {
-        playback.seeked = true;
+        playback.seeked = playback.hasSeeked = true;
         this.forget();
       },
       ended: () => this.#closeSession(playback, "ENDING_FINISHED"),
@@ -74,9 +79,11 @@ export class Advisor {
   }
 
   end() {
-    if (this.#playback) this.#closeSession(this.#playback, "ENDING_LEFT");
-    this.#playback?.meter.stop();
+    const playback = this.#playback;
     this.#playback = null;
+    if (playback) this.#closeSession(playback, "ENDING_LEFT");
+    playback?.meter.stop();
+    playback?.release();
     this.forget();
   }
 
@@ -109,13 +116,37 @@ export class Advisor {
     if (holds && answer === undefined) this.#isDown = true;
     const isCurrent = number === this.#requestNumber;
     if (isCurrent && stream.allowedIds.includes(answer?.rungId)) this.choice = answer.rungId;
+    if (isCurrent && stream.live) this.#steer(playback, stream, segment, answer);
     if (!answer?.rungId && !playback.session?.observeOnly) playback.missedDecisions += 1;
     const decision = {
       rungId: this.choice,
       bitrateKbps: this.choice === null ? null : answer.bitrateKbps,
+      targetBufferS: answer?.targetBufferS,
+      playbackRate: answer?.playbackRate,
       reason: answer?.reason ?? "the player's own choice: no reply was waited for, or none came",
     };
     queueMicrotask(() => this.#options.onDecision?.(decision));
+  }
+
+  /**
+   * @param {Playback} playback
+   * @param {Stream} stream
+   * @param {Segment} segment
+   * @param {any} answer
+   */
+  #steer(playback, stream, segment, answer) {
+    const { video } = playback;
+    // A viewer who has gone back in the stream, or has chosen a speed, is not hurried along.
+    const isOurs = video.playbackRate === playback.steeredRate || video.playbackRate === 1;
+    if (!answer?.playbackRate || !isOurs || playback.hasLeftTheEdge(stream)) {
+      playback.release();
+      return;
+    }
+    const backlogS = Math.max((stream.latencyS ?? 0) - (segment.endS - video.currentTime), 0);
+    playback.steer(stream, {
+      playbackRate: answer.playbackRate,
+      targetLatencyS: answer.targetBufferS + backlogS,
+    });
   }
 
   /**
@@ -142,6 +173,7 @@ export class Advisor {
         ...playback.unreported(session),
         lastDownload: { rungId, sizeBytes, downloadS, firstByteS, fromCache, endedAgoS },
         bufferS: Math.max(segment.endS - playback.video.currentTime, 0),
+        latencyS: Number.isFinite(stream.latencyS) ? Math.max(stream.latencyS ?? 0, 0) : undefined,
         seeked: playback.seeked,
         allowedRungIds: stream.allowedIds,
         segmentIndex: stream.live
@@ -164,6 +196,7 @@ export class Advisor {
       this.#isDown = performance.now() - arrivedAtMs > deadlineMs;
       return reply;
     } catch (error) {
+      if (playback !== this.#playback) return;
       if (!playback.hasWarned) console.warn("Linkwise: the player's own ABR decides.", error);
       playback.hasWarned = this.#isDown = true;
     }
@@ -176,6 +209,7 @@ export class Advisor {
    * @param {AbortSignal} signal
    */
   async #openSession(playback, stream, signal) {
+    if (playback !== this.#playback) throw new Error("the playback has ended");
     const known = playback.session?.stream;
     const fits =
       known?.bufferTargetS === stream.bufferTargetS &&
@@ -185,16 +219,18 @@ export class Advisor {
       );
     if (playback.session && fits) return playback.session;
     this.#closeSession(playback, "ENDING_REOPENED");
-    const { ladder, segmentS, bufferTargetS, live } = stream;
+    const { ladder, segmentS, bufferTargetS, live, chunked } = stream;
     const count = Math.ceil(playback.video.duration / segmentS - 0.1);
     const request = {
-      ...{ ladder, segmentS, bufferTargetS, live, qoe: this.#options.qoe },
+      ...{ ladder, segmentS, bufferTargetS, live, chunked, qoe: this.#options.qoe },
       segments: !live && Number.isFinite(count) && count > 0 ? count : undefined,
       playbackId: playback.id,
       player: this.#playerName,
     };
     const opened = await this.#call("OpenSession", request, signal);
-    return playback.adopt(opened.sessionId, stream, Boolean(opened.observeOnly));
+    const session = playback.adopt(opened.sessionId, stream, Boolean(opened.observeOnly));
+    if (playback !== this.#playback) this.#closeSession(playback, "ENDING_LEFT");
+    return session;
   }
 
   /**

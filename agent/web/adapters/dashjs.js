@@ -21,6 +21,21 @@ export function attach(/** @type {any} */ player, options = {}) {
     },
   };
 
+  /** @type {object | null} The application's live settings, while ours stand in. */
+  let ownLive = null;
+
+  /** Its own catch-up would fight the daemon's playback rate. */
+  function steerLive(/** @type {import("./client.js").LiveAdvice | null} */ advice) {
+    const { liveCatchup, delay } = player.getSettings().streaming;
+    ownLive ??= {
+      liveCatchup: { enabled: liveCatchup.enabled },
+      delay: { liveDelay: delay.liveDelay },
+    };
+    const ours = { liveCatchup: { enabled: false }, delay: { liveDelay: advice?.targetLatencyS } };
+    player.updateSettings({ streaming: advice ? ours : ownLive });
+    if (!advice) ownLive = null;
+  }
+
   async function holdResponse(/** @type {any} */ response) {
     const request = response.request?.customData?.request;
     const isVideoSegment = request?.mediaType === "video" && request.type === "MediaSegment";
@@ -37,6 +52,9 @@ export function attach(/** @type {any} */ player, options = {}) {
         segmentS: request.duration,
         bufferTargetS: player.getSettings().streaming.buffer.bufferTimeDefault,
         live: player.isDynamic(),
+        chunked: request.representation.availabilityTimeComplete === false,
+        latencyS: player.isDynamic() ? player.getCurrentLiveLatency() : undefined,
+        steer: steerLive,
       },
       {
         rungId: String(request.representation.id),

@@ -17,6 +17,18 @@ export function attach(/** @type {any} */ hls, options = {}) {
     return Math.min(Math.max(maxBufferLength, bySizeS), maxMaxBufferLength, 3600);
   }
 
+  /** @type {{targetLatency: number | null, maxRate: number} | null} While ours stand in. */
+  let ownLive = null;
+
+  /** Its own catch-up would fight the daemon's playback rate. */
+  function steerLive(/** @type {import("./client.js").LiveAdvice | null} */ advice) {
+    ownLive ??= { targetLatency: hls.targetLatency, maxRate: hls.config.maxLiveSyncPlaybackRate };
+    hls.config.maxLiveSyncPlaybackRate = advice ? 1 : ownLive.maxRate;
+    const targetS = advice?.targetLatencyS ?? ownLive.targetLatency;
+    if (targetS !== null) hls.targetLatency = targetS;
+    if (!advice) ownLive = null;
+  }
+
   async function onFragment(/** @type {string} */ _, /** @type {any} */ { frag, part }) {
     const level = hls.levels[frag.level];
     if (frag.type !== "main" || frag.sn === "initSegment" || frag.bitrateTest || part || !level)
@@ -42,6 +54,8 @@ export function attach(/** @type {any} */ hls, options = {}) {
           segmentS: frag.duration,
           bufferTargetS: bufferTargetS(Math.max(...rungs.values())),
           live: Boolean(level.details?.live),
+          latencyS: hls.latency || undefined,
+          steer: steerLive,
         },
         {
           rungId: idOf(level),

@@ -1,5 +1,5 @@
 /**
- * @import { Stream } from "./client.js"
+ * @import { LiveAdvice, Stream } from "./client.js"
  * @import { ViewingMeter } from "./viewing.js"
  *
  * @typedef {object} Session
@@ -10,6 +10,8 @@
  * @property {number} watchedBeforeS
  */
 
+const EDGE_SEGMENTS = 6;
+
 /** One source being watched. It outlives its sessions, and keeps its trial arm. */
 export class Playback {
   id = crypto.getRandomValues(new Uint32Array(4)).join("-");
@@ -18,7 +20,11 @@ export class Playback {
   /** @type {Promise<unknown>} */
   opening = Promise.resolve();
   seeked = false;
+  hasSeeked = false;
   hasWarned = false;
+  steeredRate = 1;
+  /** @type {Stream | null} */
+  #steered = null;
   missedDecisions = 0;
   #toldStallS = 0;
   #toldWatchedS = 0;
@@ -32,6 +38,31 @@ export class Playback {
   constructor(video, meter) {
     this.video = video;
     this.meter = meter;
+  }
+
+  /** @param {Stream} stream */
+  hasLeftTheEdge(stream) {
+    this.hasSeeked &&= (stream.latencyS ?? 0) > EDGE_SEGMENTS * stream.segmentS;
+    return this.hasSeeked;
+  }
+
+  /**
+   * @param {Stream} stream
+   * @param {LiveAdvice} advice
+   */
+  steer(stream, advice) {
+    if (!stream.steer) return;
+    stream.steer(advice);
+    this.#steered = stream;
+    this.video.playbackRate = this.steeredRate = advice.playbackRate;
+  }
+
+  /** Gives a live player its own speed and target back. */
+  release() {
+    if (!this.#steered) return;
+    if (this.video.playbackRate === this.steeredRate) this.video.playbackRate = 1;
+    this.#steered.steer?.(null);
+    [this.#steered, this.steeredRate] = [null, 1];
   }
 
   /**

@@ -53,8 +53,13 @@ def rung_height(rung: int, base_height: int) -> int:
     return base_height + 18 * rung
 
 
-def make_video(
-    folder: Path,
+def make_video(folder: Path, arguments: Sequence[object]) -> None:
+    """Takes `video_arguments`."""
+    folder.mkdir(parents=True, exist_ok=True)
+    _run("ffmpeg", "make the video", arguments, folder)
+
+
+def video_arguments(
     bitrates_kbps: Sequence[float],
     segment_s: int,
     segments: int,
@@ -62,11 +67,24 @@ def make_video(
     base_height: int = 36,
     frame_rate: int = 5,
     audio: bool = True,
-) -> None:
-    """DASH (manifest.mpd) and HLS (master.m3u8) over the same segments, padded to each bitrate."""
+    live: bool = False,
+) -> list[object]:
+    """For ffmpeg: DASH (manifest.mpd) and HLS (master.m3u8) over the same padded segments.
+
+    A `live` video is written as fast as it plays.
+    """
     duration_s, top = segment_s * segments, rung_height(len(bitrates_kbps) - 1, base_height)
     picture = f"testsrc2=s={top * 16 // 9}x{top}:r={frame_rate}:d={duration_s}"
-    arguments: list[object] = ["-nostdin", "-v", "error", "-f", "lavfi", "-i", picture]
+    arguments: list[object] = [
+        "-nostdin",
+        "-v",
+        "error",
+        *["-re"] * live,
+        "-f",
+        "lavfi",
+        "-i",
+        picture,
+    ]
     # Sound of the full length would spill into one more, tiny segment, on which hls.js stalls.
     arguments += ["-f", "lavfi", "-i", f"anullsrc=r=48000:cl=mono:d={duration_s - 0.1}"] * audio
     for rung, kbps in enumerate(bitrates_kbps):
@@ -79,7 +97,7 @@ def make_video(
     arguments += ["-c:v", "libx264", "-preset", "ultrafast", "-threads", 1, "-pix_fmt", "yuv420p"]
     arguments += ["-x264-params", "filler=1:vbv-init=1", "-sc_threshold", 0]
     arguments += ["-g", frames, "-keyint_min", frames, "-f", "dash", "-seg_duration", segment_s]
+    arguments += ["-window_size", 15] * live
     arguments += ["-use_template", 1, "-use_timeline", 0, "-hls_playlist", 1, "-adaptation_sets"]
     arguments += ["id=0,streams=v" + " id=1,streams=a" * audio, "manifest.mpd"]
-    folder.mkdir(parents=True, exist_ok=True)
-    _run("ffmpeg", "make the video", arguments, folder)
+    return arguments

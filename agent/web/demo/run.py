@@ -11,7 +11,7 @@ from urllib.parse import urlencode
 
 from agent.daemon import start_daemon, tick_until
 from agent.settings import load_settings
-from agent.web.demo.media import make_video, player_script
+from agent.web.demo.media import make_video, player_script, video_arguments
 from agent.web.demo.server import MediaServer, PacedLink
 from modem_bridge.sample import LinkSample
 from modem_bridge.sources.replay import ReplaySource
@@ -51,7 +51,10 @@ def run_demo(
     trace = replace(trace, rate_mbps=trace.rate_mbps * _LINK_SCALE, link=link)
     with tempfile.TemporaryDirectory(prefix="linkwise-") as scratch:
         video, ladder_kbps = Path(scratch, "video"), PENSIEVE_LADDER.bitrates_kbps
-        make_video(video, ladder_kbps, _SEGMENT_S, _SEGMENTS, base_height=108, frame_rate=12)
+        make_video(
+            video,
+            video_arguments(ladder_kbps, _SEGMENT_S, _SEGMENTS, base_height=108, frame_rate=12),
+        )
         with closing(MediaServer(video, players, PacedLink(trace))) as media:
             web = {"port": port, "allowed_origins": [media.url], "dashboard_framed_by": media.url}
             settings = load_settings(None, {"state_dir": scratch, "sources": [], "web": web})

@@ -1,0 +1,57 @@
+"""A live playback: latency, and downloads that spent part of their time waiting for the encoder."""
+
+import numpy as np
+
+from agent.serving import cleaning
+from agent.serving.generated import linkwise_pb2 as pb
+from agent.serving.session import Session, Timing
+from offline_models.live.state import LiveState
+from offline_models.live.stream import MAX_FIRST_BYTE_SHARE, playback_rate
+
+# A download that the encoder paced lasts about a segment, whatever the link could do.
+_PACED_SHARES = (0.6, 1.15)
+# It only shows that the link is at least this fast. The estimate climbs until a rung tests it.
+_PROBE_GROWTH, _PROBE_LEADS = 1.1, (1.3, 4.0)
+
+
+class LiveSession(Session):
+    state: LiveState
+    _knows_latency = False
+
+    def steer(self, level: int) -> tuple[float, float]:
+        """Takes up a target buffer. Returns it, and the playback rate that leads there."""
+        self.state.last_level = np.array([level])
+        slow_s, target_s, fast_s = self.state.levels_s[0, level]
+        return float(target_s), float(playback_rate(self.state.buffer_s, slow_s, fast_s)[0])
+
+    def _take_buffer(self, request: pb.DecideRequest) -> float:
+        self._knows_latency = request.HasField("latency_s")
+        # A player that does not say is taken to fetch each segment as soon as it can.
+        least_s = request.buffer_s + request.last_download.download_s * (not self.state.chunked[0])
+        latency_s = max(request.latency_s, request.buffer_s) if self._knows_latency else least_s
+        self.state.buffer_s = np.array([request.buffer_s])
+        self.state.latency_s = np.array([latency_s])
+        self.state.stall_s = np.array([request.stall_s])
+        return 0.0
+
+    def _timing(self, download: pb.Download) -> Timing:
+        state, segment_s = self.state, self.stream.segment_s
+        first_byte_s, transfer_s, _ = super()._timing(download)
+        # A server may hold a request until the segment exists.
+        usual_s = state.recent(state.first_byte_history_s, 8).min() if state.downloads else np.inf
+        first_byte_s = min(first_byte_s, 2 * usual_s + 0.005, MAX_FIRST_BYTE_SHARE * segment_s)
+        if download.HasField("encoder_wait_s"):
+            sending_s = max(transfer_s - download.encoder_wait_s, cleaning.MIN_TRANSFER_S)
+            return Timing(first_byte_s, sending_s, None)
+        # A segment that was complete when asked for leaves the live edge a download's time ahead.
+        backlog_s = state.latency_s[0] - state.buffer_s[0]
+        at_the_edge = state.chunked[0] or (self._knows_latency and backlog_s < 0.5 * transfer_s)
+        if not (at_the_edge and _PACED_SHARES[0] < transfer_s / segment_s < _PACED_SHARES[1]):
+            return Timing(first_byte_s, transfer_s, None)
+        least_mbps = download.size_bytes * 8 / 1e6 / transfer_s
+        hoped_mbps = state.rate_history_mbps[0, -1] * _PROBE_GROWTH * bool(state.downloads)
+        lead = float(np.clip(hoped_mbps / least_mbps, *_PROBE_LEADS))
+        return Timing(first_byte_s, transfer_s / lead, cleaning.ENCODER_PACED)
+
+    def _qoe(self, rung: int, stall_s: float) -> float:
+        return super()._qoe(rung, stall_s) - float(self.state.latency_cost(self.state.latency_s)[0])

@@ -1,0 +1,1 @@
+"""Live streams: a rung and a target buffer are chosen together."""
