@@ -19,13 +19,29 @@ class Client:
     """Calls raise grpc.RpcError on failure; a player should then use its own ABR."""
 
     def __init__(
-        self, address: str | None = None, *, state_dir: Path | None = None, timeout_s: float = 1.0
+        self,
+        address: str | None = None,
+        *,
+        state_dir: Path | None = None,
+        timeout_s: float = 1.0,
+        token: str | None = None,
+        root_certificates: bytes | None = None,
     ) -> None:
-        """With no address, it finds the daemon of `state_dir`, or of the user's settings."""
+        """With no address, it finds the daemon of `state_dir`, or of the user's settings.
+
+        With a `token` it speaks TLS, trusting `root_certificates` (PEM) or else gRPC's own.
+        """
         self.address = address or find_address(state_dir or configured_state_dir())
         self._timeout_s = timeout_s
         options = [("grpc.enable_http_proxy", 0), ("grpc.max_reconnect_backoff_ms", 2000)]
-        self._channel = grpc.insecure_channel(self.address, options)
+        if token is None:
+            self._channel = grpc.insecure_channel(self.address, options)
+        else:
+            credentials = grpc.composite_channel_credentials(
+                grpc.ssl_channel_credentials(root_certificates),
+                grpc.access_token_call_credentials(token),
+            )
+            self._channel = grpc.secure_channel(self.address, credentials, options)
         self._stub = LinkwiseStub(self._channel)
 
     def open(

@@ -34,6 +34,7 @@ class Daemon:
     controller: Controller
     tuning: Tuning
     offline: OnnxPolicy
+    tls_address: str | None
 
 
 @contextmanager
@@ -64,8 +65,14 @@ def start_daemon(
             reader = SourceReader(source, controller.link.add, clock, controller.has_players)
             stack.callback(reader.close)
             controller.readers.append(reader)
-        server = GrpcServer(controller, settings.listen or default_address(folder))
+        # Under TLS the private socket stays, for this device's own players and for `status`.
+        local = None if settings.tls else settings.listen
+        server = GrpcServer(controller, local or default_address(folder))
         stack.callback(server.close)
+        tls_address = None
+        if settings.tls and settings.listen:
+            guarded = GrpcServer(controller, settings.listen, settings.tls)
+            tls_address = stack.enter_context(closing(guarded)).address
         if settings.web.port is not None:
             from agent.web.server import WebServer  # only a daemon with a web port pays for it
 
@@ -76,7 +83,7 @@ def start_daemon(
             stack.callback((folder / ADDRESS_FILE).unlink, missing_ok=True)
         except OSError as error:
             _log.warning("the address cannot be saved (%s); give it to clients yourself", error)
-        yield Daemon(server.address, controller, tuning, offline)
+        yield Daemon(server.address, controller, tuning, offline, tls_address)
 
 
 def tick_until(stopping: threading.Event, tuning: Tuning) -> None:

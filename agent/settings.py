@@ -80,6 +80,12 @@ class WebSettings(_Section):
     dashboard_framed_by: Origin | None = None
 
 
+class TlsSettings(_Section):
+    certificate: Path
+    key: Path
+    token_file: Path
+
+
 class ArmSettings(_Section):
     name: Name = Field(min_length=1)
     weight: float = Field(1, gt=0, le=1e9)
@@ -111,6 +117,7 @@ class Settings(_Section):
     tuning: TuningSettings = TuningSettings()
     store: StoreSettings = StoreSettings()
     web: WebSettings = WebSettings()
+    tls: TlsSettings | None = None
     trial: TrialSettings = TrialSettings()
     log_format: Literal["text", "json"] = "text"
 
@@ -136,6 +143,8 @@ def load_settings(path: Path | None, flags: Mapping[str, Any]) -> Settings:
         _validate(fields, f"{path}: ")
         if "state_dir" in fields:
             fields["state_dir"] = path.parent / Path(fields["state_dir"]).expanduser()
+        for key, file in fields.get("tls", {}).items():
+            fields["tls"][key] = path.parent / Path(file).expanduser()
     for key, value in flags.items():
         if value is not None:
             section, _, name = key.rpartition(".")
@@ -143,6 +152,8 @@ def load_settings(path: Path | None, flags: Mapping[str, Any]) -> Settings:
     settings = _validate(fields, "")
     if settings.web.allowed_origins and settings.web.port is None:
         raise InputError("web.allowed_origins: the web port is off; give --web-port too")
+    if settings.tls and not settings.listen:
+        raise InputError("tls: it guards the listen address; give that too, as in 0.0.0.0:50051")
     return settings.model_copy(update={"state_dir": settings.state_dir.expanduser().absolute()})
 
 

@@ -23,6 +23,8 @@ def claim(state_dir: Path) -> Iterator[None]:
     """Create the folder, private to this user, and keep other daemons out of it."""
     try:
         state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not any(state_dir.iterdir()):  # a folder with other things in it is the user's to manage
+            state_dir.chmod(0o700)
         lock = (state_dir / _LOCK_FILE).open("a")
     except OSError as error:
         raise InputError(

@@ -109,9 +109,8 @@ def simulator_ratios() -> dict[str, float]:
     links = [cellular_trace(seed, 300) for seed in range(512)]
     traces = [Trace(link.name, "", link.period_s, link.rate_mbps / 8) for link in links]
     batch, single = simulate(traces, stream), simulate(traces[:1], stream)
-    batch_s, single_s = (
-        _median_s(lambda s=s: play(s, RULES["bb"].choose), 1) for s in (batch, single)
-    )  # type: ignore[misc]
+    batch_s = _median_s(lambda: play(batch, RULES["bb"].choose), 1)
+    single_s = _median_s(lambda: play(single, RULES["bb"].choose), 1)
     plain_s = _median_s(lambda: plain_player(traces[0], stream), 50)
     each_s = batch_s / len(traces)
     return {"simulator_ratio": single_s / each_s, "simulator_bare_loop_ratio": plain_s / each_s}

@@ -31,21 +31,25 @@ from offline_models.training.loop import train
 from offline_models.training.recipe import Run
 from offline_models.training.scenarios import Scenario
 
-_NUMBERS: dict[Part, range] = {
+_PLACES: dict[Part, range] = {
     "train": range(12),
     "validation": range(12, 15),
     "test": range(15, 20),
 }
 _GRIDS = {
-    LiveBufferBased: ((-0.5, 0, 0.3, 0.6, 1, 1.5), (0.5, 1, 1.5, 2, 3, 4), range(LEVEL_COUNT)),
-    LiveMpc: ((0.7, 0.85, 1, 1.15, 1.3), (0, 0.2, 0.4), (0, 1, 3), range(LEVEL_COUNT)),
+    LiveBufferBased: (
+        (-0.5, 0, 0.15, 0.3, 0.6, 1),
+        (0.1, 0.25, 0.5, 1, 1.5, 2, 3),
+        range(LEVEL_COUNT),
+    ),
+    LiveMpc: ((0.7, 0.85, 1, 1.15), (0, 0.2, 0.4, 0.6), (0, 1, 3), range(LEVEL_COUNT)),
 }
-_TUNING_S = 300
+_TUNING_S, _SHIPPED_ITERATIONS = 300, 320
 # Iterations give each about the same CPU time.
 _LEARNED = {
-    "TCLiVi, served form": ("tclivi", 60),
-    "The same, lower target only": ("tclivi", 60),
-    "The same, higher target only": ("tclivi", 60),
+    "TCLiVi, served form": ("tclivi", 25),
+    "The same, lower target only": ("tclivi", 25),
+    "The same, higher target only": ("tclivi", 25),
     "TCLiVi, as published": ("tclivi-frames", 60),
     "Double DQN": ("double-dqn", 60),
 }
@@ -54,7 +58,8 @@ _FIXED_LEVELS = {"The same, lower target only": 0, "The same, higher target only
 
 def network_traces(part: Part) -> list[Trace]:
     folders = [DATA_DIR / "aitrans/network_trace" / n for n in ("fixed", "low", "medium", "high")]
-    return read_traces(folder / str(number) for folder in folders for number in _NUMBERS[part])
+    in_order = [sorted(folder.iterdir(), key=lambda path: int(path.name)) for folder in folders]
+    return read_traces(paths[place] for paths in in_order for place in _PLACES[part])
 
 
 @cache
@@ -134,7 +139,7 @@ def study(preset: str, part: Part, seeds: int) -> None:
         print(f"Both targets over '{name}': {lead('TCLiVi, served form', means[name][0])}")
 
 
-def ship(out: Path, minutes: float) -> None:
+def ship(out: Path) -> None:
     """Both presets on the challenge's traces, and real players' streams on every suite's."""
     training, streams = network_traces("train"), [s for p in PRESETS for s in live_streams(p)]
     assert streams[0].video
@@ -148,9 +153,14 @@ def ship(out: Path, minutes: float) -> None:
         ),
     ]
     validate = live_methods.live_validator(network_traces("validation"), streams)
-    data = ["aitrans network traces 0 to 11 and its three videos", "the suites' training parts"]
-    command = f"python -m benchmarks.live ship --minutes {minutes:g}"
-    run = Run(out, minutes=minutes, method="tclivi", command=command, training_data=data)
+    data = [
+        "the first 12 network traces of each aitrans folder, and its three videos",
+        "the suites' training parts",
+    ]
+    command = "python -m benchmarks.live ship"
+    run = Run(
+        out, iterations=_SHIPPED_ITERATIONS, method="tclivi", command=command, training_data=data
+    )
     out.mkdir(parents=True, exist_ok=True)
     print(train(scenarios, validate, live_methods.SERVED_RECIPE, run))
 
@@ -162,7 +172,6 @@ def main() -> None:
     parser.add_argument("--part", choices=("validation", "test"), default="test")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--out", type=Path, default=Path("runs/tclivi"))
-    parser.add_argument("--minutes", type=float, default=15)
     options = parser.parse_args()
     torch.set_num_threads(1)
     if options.task == "tune":
@@ -170,7 +179,7 @@ def main() -> None:
     elif options.task == "study":
         study(options.preset, options.part, options.seeds)
     else:
-        ship(options.out, options.minutes)
+        ship(options.out)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from agent import __version__
 from agent.cli import (
     cell,
     demo,
@@ -49,9 +50,7 @@ app.add_typer(tuning.app, name="tuning")
 
 def _print_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
-
-        print(f"linkwise {version('linkwise')}")
+        print(f"linkwise {__version__}")
         raise typer.Exit
 
 

@@ -16,7 +16,7 @@ def serve(
     config: options.Config = None,
     listen: Annotated[
         str | None,
-        typer.Option(help="unix:PATH or 127.0.0.1:PORT.  [default: a socket in the state folder]"),
+        typer.Option(help="unix:PATH or HOST:PORT.  [default: a socket in the state folder]"),
     ] = None,
     web_port: Annotated[
         int | None,
@@ -49,6 +49,8 @@ def serve(
     with start_daemon(settings) as daemon:
         if daemon.controller.web_url:
             _log.info("the dashboard is at %s", daemon.controller.web_url)
+        if daemon.tls_address:
+            _log.info("other machines may call %s, with TLS and the token", daemon.tls_address)
         _log.info("listening on %s", daemon.address)
         if daemon.tuning.off_because:
             _log.info("tuning is off, because %s", daemon.tuning.off_because)

@@ -13,6 +13,7 @@ MIN_TRANSFER_S = 0.002
 DUPLICATE = "duplicate"
 INIT_SEGMENT = "init segment"
 CACHE_HIT = "cache hit"
+SLEPT = "the device slept"
 ENCODER_PACED = "paced by the encoder"
 
 

@@ -10,13 +10,13 @@ from connectrpc.errors import ConnectError
 from agent.serving.controller import Controller
 from agent.serving.generated.linkwise_connect import LinkwiseASGIApplication
 from agent.serving.requests import MAX_MESSAGE_BYTES
-from agent.serving.session_table import TooManySessionsError, UnknownSessionError
+from agent.serving.session_table import OverLimitError, UnknownSessionError
 from modem_bridge.errors import InputError
 
 _CODES = {
     InputError: Code.INVALID_ARGUMENT,
     UnknownSessionError: Code.NOT_FOUND,
-    TooManySessionsError: Code.RESOURCE_EXHAUSTED,
+    OverLimitError: Code.RESOURCE_EXHAUSTED,
 }
 _Request = TypeVar("_Request")
 _Reply = TypeVar("_Reply")

@@ -3,10 +3,9 @@
 import secrets
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from importlib.metadata import version
 
+from agent import __version__
 from agent.serving import requests
 from agent.serving.decision import Decision, decide, explain
 from agent.serving.generated import linkwise_pb2 as pb
@@ -45,7 +44,7 @@ class Controller:
         self.web_url = ""
         self._offline, self._trial, self._tuning, self._store = offline, trial, tuning, store
         self._sessions = SessionTable(lambda session: self.journal.ended(session, "abandoned"))
-        self._started_s = clock()
+        self._started_s, self._push_limit = clock(), requests.PushLimit()
 
     def has_players(self) -> bool:
         return self._sessions.any_active(self.clock())
@@ -106,6 +105,7 @@ class Controller:
         return pb.CloseSessionResponse()
 
     def push_link_samples(self, request: pb.PushLinkSamplesRequest) -> pb.PushLinkSamplesResponse:
+        self._push_limit.admit(len(request.samples), self.clock())
         self.link.add(requests.read_link_samples(request, self.clock()))
         return pb.PushLinkSamplesResponse()
 
@@ -113,7 +113,7 @@ class Controller:
         now_s = self.clock()
         self._sessions.expire(now_s)
         return pb.GetStatusResponse(
-            version=version("linkwise"),
+            version=__version__,
             uptime_s=now_s - self._started_s,
             open_sessions=len(self._sessions),
             decisions=sum(self.journal.latency_counts),
@@ -146,7 +146,7 @@ class Controller:
 
     def _with_state(self, decision: Decision, session: Session) -> Decision:
         features = build_features(session.state, self._offline.shape.history_length)
-        return replace(decision, features=features)
+        return decision._replace(features=features)
 
     def _shadow_decision(self, session: Session) -> Decision | None:
         if self._trial.shadow is None:

@@ -1,7 +1,7 @@
 """The choice of a rung, down the ladder of fallbacks: tuned, the arm's policy, then a rule."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from agent.serving.generated import linkwise_pb2 as pb
 from agent.trial.arms import Arm
@@ -23,8 +23,7 @@ POLICY_NAMES = {
 _LAST_RESORT = RateBased()
 
 
-@dataclass(frozen=True)
-class Decision:
+class Decision(NamedTuple):
     rung: int | None  # None: the player chooses
     policy: "pb.PolicyKind.ValueType"
     model_id: str | None = None
@@ -74,8 +73,8 @@ def explain(
     else:
         name = POLICY_NAMES[decision.policy] if decision.model else decision.model_id
         reason = (
-            f"{name} policy: {reference_rate_mbps(state)[0]:.3g} Mbit/s "
-            f"measured, {state.buffer_s[0]:.1f} s buffered"
+            f"{name} policy: {reference_rate_mbps(state):.3g} Mbit/s "
+            f"measured, {state.buffer_s.item():.1f} s buffered"
         )
         if isinstance(state, LiveState):
             reason += f", {state.latency_s[0]:.1f} s behind the live edge"

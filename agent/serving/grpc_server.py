@@ -1,4 +1,4 @@
-"""The gRPC front end: a thin wrapper around the controller, on this device only."""
+"""The gRPC front end: a thin wrapper around the controller."""
 
 import ipaddress
 import os
@@ -16,8 +16,10 @@ from grpc_reflection.v1alpha import reflection
 from agent.serving.controller import Controller
 from agent.serving.generated import linkwise_pb2 as pb
 from agent.serving.generated.linkwise_pb2_grpc import add_LinkwiseServicer_to_server
+from agent.serving.remote_access import TokenCheck, server_credentials
 from agent.serving.requests import MAX_MESSAGE_BYTES
-from agent.serving.session_table import TooManySessionsError, UnknownSessionError
+from agent.serving.session_table import OverLimitError, UnknownSessionError
+from agent.settings import TlsSettings
 from agent.state_dir import MAX_SOCKET_PATH_BYTES
 from modem_bridge.errors import InputError
 
@@ -27,7 +29,7 @@ _STOP_GRACE_S = 1.0
 _STATUS_CODES = {
     InputError: grpc.StatusCode.INVALID_ARGUMENT,
     UnknownSessionError: grpc.StatusCode.NOT_FOUND,
-    TooManySessionsError: grpc.StatusCode.RESOURCE_EXHAUSTED,
+    OverLimitError: grpc.StatusCode.RESOURCE_EXHAUSTED,
 }
 
 _Request = TypeVar("_Request")
@@ -57,9 +59,13 @@ class _Servicer:
 
 
 class GrpcServer:
-    def __init__(self, controller: Controller, address: str) -> None:
+    def __init__(
+        self, controller: Controller, address: str, tls: TlsSettings | None = None
+    ) -> None:
+        self._credentials = server_credentials(tls) if tls else None
         self._server = grpc.server(
             ThreadPoolExecutor(_WORKER_THREADS, thread_name_prefix="grpc"),
+            interceptors=[TokenCheck(tls.token_file)] if tls else None,
             # With port reuse, a second daemon would silently take half of the calls.
             options=[
                 ("grpc.so_reuseport", 0),
@@ -81,6 +87,11 @@ class GrpcServer:
         self._server.start()
 
     def _bind(self, address: str) -> str:
+        if self._credentials:
+            host, _, port = address.rpartition(":")
+            if not (host and port.isdecimal() and int(port) <= 65_535):
+                raise InputError(f"listen: got {address!r}; with tls, give HOST:PORT")
+            return f"{host}:{self._server.add_secure_port(address, self._credentials)}"
         if not address.startswith(("unix:", "/", ".")):
             host = _loopback_host(address)
             return f"{host}:{self._server.add_insecure_port(address)}"
@@ -108,7 +119,8 @@ def _loopback_host(address: str) -> str:
     except ValueError:
         pass
     raise InputError(
-        f"listen: got {address!r}; give unix:PATH or a loopback address such as 127.0.0.1:50051"
+        f"listen: got {address!r}; give unix:PATH or a loopback address such as 127.0.0.1:50051. "
+        "Any other needs TLS and a token; see [tls] in docs/settings.md"
     )
 
 

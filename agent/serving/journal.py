@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from agent.serving.decision import POLICY_NAMES, Decision
 from agent.serving.generated import linkwise_pb2 as pb
+from agent.serving.recent_samples import LoggedSamples
 from agent.serving.session import Outcome, Session
 from agent.trial.feature_blob import pack_features
 from agent.trial.records import (
@@ -29,6 +30,7 @@ from offline_models.policies.onnx_policy import OnnxPolicy
 _log = logging.getLogger(__name__)
 LATENCY_BOUNDS_S = (0.0005, 0.001, 0.002, 0.005, 0.02, 0.1, math.inf)
 _RECENT_DECISIONS = 600
+_COMPACT = json.JSONEncoder(separators=(",", ":"))
 
 
 class RecentDecision(NamedTuple):
@@ -96,29 +98,28 @@ class Journal:
         outcome: Outcome,
         network: str,
         place_in_history: tuple[int | None, float | None, float | None],
-        link_samples: object,
+        link_samples: LoggedSamples,
     ) -> None:
         self.stall_s[session.arm.name] = self.stall_s.get(session.arm.name, 0) + outcome.stall_s
-        self._store.add(
-            OutcomeRow(
-                session.session_id,
-                session.decisions,
-                time.time(),
-                outcome.rung,
-                session.description.bitrates_kbps[outcome.rung],
-                download.size_bytes,
-                download.download_s,
-                download.first_byte_s if download.HasField("first_byte_s") else None,
-                outcome.stall_s,
-                outcome.qoe,
-                outcome.ignored,
-                network,
-                *place_in_history,
-                session.sizes_known,
-                json.dumps(link_samples, separators=(",", ":")),
-                download.encoder_wait_s if download.HasField("encoder_wait_s") else None,
-            )
+        row = OutcomeRow(
+            session.session_id,
+            session.decisions,
+            time.time(),
+            outcome.rung,
+            session.description.bitrates_kbps[outcome.rung],
+            download.size_bytes,
+            download.download_s,
+            download.first_byte_s if download.HasField("first_byte_s") else None,
+            outcome.stall_s,
+            outcome.qoe,
+            outcome.ignored,
+            network,
+            *place_in_history,
+            session.sizes_known,
+            "",
+            download.encoder_wait_s if download.HasField("encoder_wait_s") else None,
         )
+        self._store.add(lambda: row._replace(link_samples=_COMPACT.encode(link_samples.pairs())))
 
     def decided(
         self,

@@ -9,14 +9,16 @@ from offline_models.live.state import LiveState
 from offline_models.live.stream import MAX_FIRST_BYTE_SHARE, playback_rate
 
 # A download that the encoder paced lasts about a segment, whatever the link could do.
-_PACED_SHARES = (0.6, 1.15)
+_LONGEST_PACED, _EDGE_SEGMENTS = 1.15, 0.3
 # It only shows that the link is at least this fast. The estimate climbs until a rung tests it.
-_PROBE_GROWTH, _PROBE_LEADS = 1.1, (1.3, 4.0)
+_PROBE_GROWTH, _PROBE_LEADS = 1.15, (1.3, 8.0)
+# One slow download may be a late encoder, so it only lowers the estimate. A second is believed.
+_LONGEST_IN_DOUBT, _DOUBT = 1.6, (0.7, (1.0, 4.0))
 
 
 class LiveSession(Session):
     state: LiveState
-    _knows_latency = False
+    _knows_latency = _paced = False
 
     def steer(self, level: int) -> tuple[float, float]:
         """Takes up a target buffer. Returns it, and the playback rate that leads there."""
@@ -43,15 +45,25 @@ class LiveSession(Session):
         if download.HasField("encoder_wait_s"):
             sending_s = max(transfer_s - download.encoder_wait_s, cleaning.MIN_TRANSFER_S)
             return Timing(first_byte_s, sending_s, None)
-        # A segment that was complete when asked for leaves the live edge a download's time ahead.
-        backlog_s = state.latency_s[0] - state.buffer_s[0]
-        at_the_edge = state.chunked[0] or (self._knows_latency and backlog_s < 0.5 * transfer_s)
-        if not (at_the_edge and _PACED_SHARES[0] < transfer_s / segment_s < _PACED_SHARES[1]):
+        followed_paced, self._paced = self._paced, self._was_paced(transfer_s / segment_s)
+        state.chunked[0] = self.description.chunked or self._paced  # whatever the player said
+        in_doubt = followed_paced and transfer_s < _LONGEST_IN_DOUBT * segment_s
+        if not (self._paced or in_doubt):
             return Timing(first_byte_s, transfer_s, None)
         least_mbps = download.size_bytes * 8 / 1e6 / transfer_s
-        hoped_mbps = state.rate_history_mbps[0, -1] * _PROBE_GROWTH * bool(state.downloads)
-        lead = float(np.clip(hoped_mbps / least_mbps, *_PROBE_LEADS))
+        growth, leads = (_PROBE_GROWTH, _PROBE_LEADS) if self._paced else _DOUBT
+        hoped_mbps = state.rate_history_mbps[0, -1] * growth * bool(state.downloads)
+        lead = float(np.clip(hoped_mbps / least_mbps, *leads))
         return Timing(first_byte_s, transfer_s / lead, cleaning.ENCODER_PACED)
+
+    def _was_paced(self, transfer: float) -> bool:
+        """Times are in segments. A complete segment leaves the edge its download's time ahead."""
+        state = self.state
+        backlog = float(state.latency_s[0] - state.buffer_s[0]) / self.stream.segment_s
+        at_the_edge = self._knows_latency and backlog < min(_EDGE_SEGMENTS, transfer / 2)
+        if self.description.chunked:
+            return at_the_edge or (backlog < 1 and transfer < _LONGEST_PACED)
+        return at_the_edge and transfer > _EDGE_SEGMENTS
 
     def _qoe(self, rung: int, stall_s: float) -> float:
         return super()._qoe(rung, stall_s) - float(self.state.latency_cost(self.state.latency_s)[0])

@@ -5,17 +5,19 @@ import threading
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Iterable
+from itertools import compress
+from operator import mul, sub
+from typing import NamedTuple
 
-import numpy as np
-
+from agent.sleep import SleepWatch
 from modem_bridge.link_in_use import LinkInUse
 from modem_bridge.sample import COUNTER_FIELD, LinkSample, Network
-from modem_bridge.traces.trace import Floats
 from offline_models.playback.link_summary import (
     EDGE_TOLERANCE_S,
     FRESH_S,
     LINK_FIELDS,
     RADIO_FIELDS,
+    Windows,
 )
 
 KEEP_S = 600.0
@@ -28,30 +30,57 @@ class _Series:
 
     def __init__(self) -> None:
         self.source = ""  # of the newest
+        self.starts_s: list[float] = []
         self.ends_s: list[float] = []
-        self.samples: list[tuple[float, float, float]] = []  # start, end, value
+        self.values: list[float] = []
 
     def add(self, start_s: float, end_s: float, value: float) -> None:
         place = bisect_right(self.ends_s, end_s)
+        self.starts_s.insert(place, start_s)
         self.ends_s.insert(place, end_s)
-        self.samples.insert(place, (start_s, end_s, value))
+        self.values.insert(place, value)
         if self.ends_s[0] < end_s - 1.1 * KEEP_S or len(self.ends_s) > _MAX_SAMPLES_PER_FIELD:
             expired = max(bisect_left(self.ends_s, end_s - KEEP_S), len(self.ends_s) // 20)
-            del self.ends_s[:expired], self.samples[:expired]
+            del self.starts_s[:expired], self.ends_s[:expired], self.values[:expired]
 
-    def inside(self, from_s: float, to_s: float) -> list[tuple[float, float, float]]:
+    def inside(self, from_s: float, to_s: float) -> tuple[list[float], list[float], list[float]]:
+        """The starts, ends and values of the samples whose whole period lies inside."""
         from_s -= EDGE_TOLERANCE_S
-        ending_inside = slice(
-            bisect_left(self.ends_s, from_s), bisect_right(self.ends_s, to_s + EDGE_TOLERANCE_S)
-        )
-        return [sample for sample in self.samples[ending_inside] if sample[0] >= from_s]
+        first = bisect_left(self.ends_s, from_s)
+        last = bisect_right(self.ends_s, to_s + EDGE_TOLERANCE_S, first)
+        if first < last and self.starts_s[first] < from_s:
+            first += 1
+        found = self.starts_s[first:last], self.ends_s[first:last], self.values[first:last]
+        if first < last and min(found[0]) < from_s:  # where sources' periods overlap
+            whole = [start_s >= from_s for start_s in found[0]]
+            for column in found:
+                column[:] = compress(column, whole)
+        return found
+
+
+class LoggedSamples(NamedTuple):
+    """The samples during a download. Making text of them can wait for the store's thread."""
+
+    from_s: float
+    by_field: dict[str, tuple[list[float], list[float], list[float]]]
+
+    def pairs(self) -> dict[str, list[tuple[float, float]]]:
+        """Per field, (seconds after `from_s` at which it ended, value)."""
+        return {
+            name: [
+                (round(end_s - self.from_s, 3), round(value, 3))
+                for end_s, value in zip(ends_s, values, strict=True)
+            ][:: math.ceil(len(values) / _MAX_LOGGED_PER_FIELD)]
+            for name, (_, ends_s, values) in self.by_field.items()
+            if values
+        }
 
 
 class RecentSamples:
     """A LinkLog for one player at a time. Safe to use from any thread."""
 
     def __init__(self) -> None:
-        self._in_use = LinkInUse()
+        self._in_use, self._sleep = LinkInUse(), SleepWatch()
         self.newest_s = -math.inf
         self._series: defaultdict[str, _Series] = defaultdict(_Series)
         self._rats: dict[str, str] = {}  # per source, the technology that it last described
@@ -64,6 +93,8 @@ class RecentSamples:
     def add(self, samples: Iterable[LinkSample]) -> None:
         for sample in samples:
             with self._lock:
+                if self._sleep.has_slept():  # what came before only looks recent
+                    self._series.clear()
                 before = self.network
                 if not self._in_use.admits(sample):
                     continue
@@ -83,47 +114,41 @@ class RecentSamples:
             if self._series[name].source == sample.source:
                 del self._series[name]
 
-    def receive_rate_mbps(self, from_s: Floats, to_s: Floats) -> Floats:
+    def receive_rate_mbps(self, windows: Windows) -> list[float] | None:
+        with self._lock:
+            if not (series := self._series.get(COUNTER_FIELD)):
+                return None
+            found = [series.inside(*window) for window in windows]
         rates_mbps = []
-        for window in zip(from_s[0].tolist(), to_s[0].tolist(), strict=True):
-            samples = self._inside(COUNTER_FIELD, *window)
-            total_s = sum(end_s - start_s for start_s, end_s, _ in samples)
-            total_mbit = sum((end_s - start_s) * rate for start_s, end_s, rate in samples)
-            rates_mbps.append(total_mbit / total_s if total_s else math.nan)
-        return np.array([rates_mbps])
+        for starts_s, ends_s, values in found:
+            periods_s = list(map(sub, ends_s, starts_s))
+            rates_mbps.append(sum(map(mul, periods_s, values)) / (sum(periods_s) or math.nan))
+        return rates_mbps
 
-    def radio(self, from_s: Floats, to_s: Floats) -> Floats | None:
-        present = [
-            (column, name) for column, name in enumerate(RADIO_FIELDS) if name in self._series
-        ]
-        if not present:
+    def radio(self, windows: Windows) -> list[list[float]] | None:
+        if self._series.keys().isdisjoint(RADIO_FIELDS):
             return None
-        means = np.full((*from_s.shape, len(RADIO_FIELDS)), np.nan)
-        for index, window in enumerate(zip(from_s[0].tolist(), to_s[0].tolist(), strict=True)):
-            for column, name in present:
-                if samples := self._inside(name, *window):
-                    means[0, index, column] = sum(sample[2] for sample in samples) / len(samples)
-        return means
+        means = {window: [math.nan] * len(RADIO_FIELDS) for window in windows}  # some are equal
+        with self._lock:
+            for column, name in enumerate(RADIO_FIELDS):
+                if series := self._series.get(name):
+                    for (from_s, to_s), own in means.items():
+                        if values := series.inside(from_s, to_s)[2]:
+                            own[column] = sum(values) / len(values)
+        return [means[window] for window in windows]
 
     def during(
         self, from_s: float, to_s: float, fields: Iterable[str] = LINK_FIELDS
-    ) -> dict[str, list[tuple[float, float]]]:
-        """Per field, (seconds after `from_s` at which it ended, value) of the samples inside."""
-        logged = {}
-        for name in fields:
-            if samples := self._inside(name, from_s, to_s):
-                thinned = samples[:: math.ceil(len(samples) / _MAX_LOGGED_PER_FIELD)]
-                logged[name] = [(round(end_s - from_s, 3), round(v, 3)) for _, end_s, v in thinned]
-        return logged
+    ) -> LoggedSamples:
+        with self._lock:
+            series = self._series
+            found = {name: series[name].inside(from_s, to_s) for name in fields if name in series}
+        return LoggedSamples(from_s, found)
 
     def fresh_values(self, now_s: float) -> dict[str, float]:
         with self._lock:
-            newest = {name: series.samples[-1] for name, series in self._series.items()}
-        return {
-            name: value for name, (_, end_s, value) in newest.items() if now_s - end_s <= FRESH_S
-        }
-
-    def _inside(self, name: str, from_s: float, to_s: float) -> list[tuple[float, float, float]]:
-        with self._lock:
-            series = self._series.get(name)
-            return series.inside(from_s, to_s) if series else []
+            return {
+                name: series.values[-1]
+                for name, series in self._series.items()
+                if now_s - series.ends_s[-1] <= FRESH_S
+            }

@@ -1,10 +1,13 @@
 """Checks on what players send. Each error names the field, the value and the remedy."""
 
+import math
+import threading
 from collections.abc import Collection
 from typing import cast, get_args
 
 from agent.serving.generated import linkwise_pb2 as pb
 from agent.serving.recent_samples import KEEP_S
+from agent.serving.session_table import OverLimitError
 from agent.settings import MAX_NAME_LENGTH
 from agent.stream_description import StreamDescription
 from modem_bridge.errors import InputError
@@ -18,6 +21,26 @@ MAX_RUNG_ID_LENGTH = 128
 MAX_SEGMENT_BYTES = 10**11
 MAX_TIME_S = 86_400.0
 MAX_PUSHED_SAMPLES = 1000
+MAX_SAMPLES_PER_S, _PUSH_BURST_S = 1000, 10
+
+
+class PushLimit:
+    """A token bucket over all clients, so that no pusher can crowd out the players."""
+
+    def __init__(self) -> None:
+        self._spent_until_s, self._lock = -math.inf, threading.Lock()
+
+    def admit(self, samples: int, now_s: float) -> None:
+        with self._lock:
+            until_s = (
+                max(self._spent_until_s, now_s)
+                + min(samples, MAX_PUSHED_SAMPLES) / MAX_SAMPLES_PER_S
+            )
+            if until_s > now_s + _PUSH_BURST_S:
+                raise OverLimitError(
+                    f"samples: over {MAX_SAMPLES_PER_S} a second; send means instead"
+                )
+            self._spent_until_s = until_s
 
 
 def read_stream(request: pb.OpenSessionRequest) -> tuple[StreamDescription, list[str]]:

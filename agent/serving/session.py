@@ -2,7 +2,6 @@
 
 import math
 import threading
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from agent.serving import cleaning
 from agent.serving.generated import linkwise_pb2 as pb
 from agent.serving.recent_samples import RecentSamples
+from agent.sleep import SleepWatch
 from agent.stream_description import StreamDescription
 from agent.trial.arms import Arm
 from offline_models.playback.link_summary import summarise_link
@@ -18,8 +18,7 @@ from offline_models.playback.state import Downloads
 from offline_models.playback.stream import LOOKAHEAD_SEGMENTS
 
 
-@dataclass(frozen=True)
-class Outcome:
+class Outcome(NamedTuple):
     """A reported download, cleaned and placed on the daemon's clock."""
 
     rung: int
@@ -62,6 +61,7 @@ class Session:
         self._next_segment: int | None = 0
         self._unreported_stall_s = 0.0
         self._request_number = 0
+        self._sleep = SleepWatch()
         self._previous_download: pb.Download | None = None
         self._reported_at_s = self._download_ended_s = -math.inf
 
@@ -78,7 +78,8 @@ class Session:
         if not repeated:
             self._unreported_stall_s += request.stall_s
             self.stall_s += request.stall_s
-        self.viewing.MergeFrom(request.viewing)
+        if request.HasField("viewing"):
+            self.viewing.MergeFrom(request.viewing)
         outcome = None
         if has_download:
             outcome = self._take_download(request.last_download, repeated, now_s, link)
@@ -109,8 +110,10 @@ class Session:
         self, download: pb.Download, repeated: bool, now_s: float, link: RecentSamples
     ) -> Outcome:
         rung = self.rung_of[download.rung_id]
-        nominal_bytes = self.state.streams.nominal_mbit[0, rung] * 1e6 / 8
+        nominal_bytes = self.state.streams.nominal_mbit.item(rung) * 1e6 / 8
         ignored = cleaning.DUPLICATE if repeated else cleaning.why_ignored(download, nominal_bytes)
+        if self._sleep.has_slept():  # the player's clock may have run on
+            ignored = ignored or cleaning.SLEPT
         end_s = now_s - download.ended_ago_s
         if ignored in (cleaning.DUPLICATE, cleaning.INIT_SEGMENT):
             return Outcome(rung, ignored, 0.0, None, end_s, end_s)
@@ -122,25 +125,23 @@ class Session:
         if self._next_segment is not None:
             self._next_segment += 1
         if ignored:
-            self.state.note_rung(np.array([rung]))
+            self.state.note_rung(rung)
             return Outcome(rung, ignored, stall_s, qoe, end_s, end_s)
 
         first_byte_s, transfer_s, guessed_because = self._timing(download)
         size_mbit = download.size_bytes * 8 / 1e6
-        measured = np.array([[size_mbit], [first_byte_s + transfer_s], [first_byte_s]])
-        window = np.array([[end_s - transfer_s], [end_s], [now_s], [size_mbit / transfer_s]])
-        summary = summarise_link(link, *window)
+        summary = summarise_link(link, 1, end_s - transfer_s, end_s, now_s, size_mbit / transfer_s)
         self.state.record(
-            Downloads(np.array([rung]), measured[0], measured[1], measured[2], summary)
+            Downloads(rung, size_mbit, first_byte_s + transfer_s, first_byte_s, summary)
         )
         self._download_ended_s = end_s
         return Outcome(rung, guessed_because, stall_s, qoe, end_s - transfer_s, end_s)
 
     def _qoe(self, rung: int, stall_s: float) -> float:
         stream = self.stream
-        utility, previous = self.state.utility[:, rung], self.state.last_utility
+        utility, previous = self.state.utility.item(rung), self.state.last_utility.item()
         weights = stream.stall_weight, stream.qoe.switch_weight
-        return float(segment_qoe(utility, previous, np.array([stall_s]), *weights)[0])
+        return float(segment_qoe(utility, previous, stall_s, *weights))
 
     def _look_ahead(self, request: pb.DecideRequest, repeated: bool) -> None:
         state = self.state
@@ -155,13 +156,16 @@ class Session:
 
         state.allowed = state.streams.exists
         if request.allowed_rung_ids:
-            state.allowed = np.isin(self.rung_ids, list(request.allowed_rung_ids))[None]
-        state.upcoming_mbit[:] = state.streams.nominal_mbit[:, None]
-        self.sizes_known = any(segment.size_bytes for segment in request.upcoming[:1])
+            allowed_ids = set(request.allowed_rung_ids)
+            state.allowed = np.array([[rung_id in allowed_ids for rung_id in self.rung_ids]])
+        if self.sizes_known:
+            state.upcoming_mbit[:] = state.streams.nominal_mbit[:, None]
+        upcoming = request.upcoming[:LOOKAHEAD_SEGMENTS]
+        self.sizes_known = any(segment.size_bytes for segment in upcoming)
         if self.description.quality:
             given = request.upcoming[0].quality if request.upcoming else {}
             means = zip(self.rung_ids, self.description.quality, strict=True)
             state.utility = np.array([[given.get(rung_id, mean) for rung_id, mean in means]])
-        for ahead, segment in enumerate(request.upcoming[:LOOKAHEAD_SEGMENTS]):
+        for ahead, segment in enumerate(upcoming):
             for rung_id, size_bytes in segment.size_bytes.items():
                 state.upcoming_mbit[0, ahead, self.rung_of[rung_id]] = size_bytes * 8 / 1e6

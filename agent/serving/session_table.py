@@ -14,7 +14,7 @@ class UnknownSessionError(LookupError):
     pass
 
 
-class TooManySessionsError(RuntimeError):
+class OverLimitError(RuntimeError):
     pass
 
 
@@ -37,7 +37,7 @@ class SessionTable:
         self.expire(session.last_used_s)
         with self._lock:
             if len(self._sessions) >= MAX_SESSIONS:
-                raise TooManySessionsError(f"{MAX_SESSIONS} sessions are open; close some first")
+                raise OverLimitError(f"{MAX_SESSIONS} sessions are open; close some first")
             self._sessions[session.session_id] = session
 
     def find(self, session_id: str) -> Session:

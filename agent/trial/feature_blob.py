@@ -7,7 +7,7 @@ from offline_models.playback.features import Features
 
 
 def pack_features(features: Features) -> bytes:
-    return b"".join(part.astype("<f4").tobytes() for part in features)
+    return np.concatenate(features, axis=None, dtype="<f4").tobytes()
 
 
 def unpack_features(blob: bytes, actions: int, layout: Layout = LAYOUTS["on-demand"]) -> Features:

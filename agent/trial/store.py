@@ -6,10 +6,12 @@ import sqlite3
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 
 from agent.settings import StoreSettings
+from agent.sleep import slept_s
 from agent.trial.records import SCHEMA, SCHEMA_VERSION, TABLES, ModelRow, Row, SessionRow
 from modem_bridge.errors import InputError
 
@@ -33,20 +35,22 @@ class Store:
         self.dropped_rows = self.times_set_aside = 0
         self.device_id = f"d-{secrets.token_hex(8)}"  # the store's own, once it has been read
         self._settings = settings
-        self._waiting: deque[Row] = deque()
+        self._waiting: deque[Row | Callable[[], Row]] = deque()
         self._lock = threading.Lock()
         self._connection: sqlite3.Connection | None = None
         self._failing = False
+        self._clock_offset_s = time.time() - time.monotonic() - slept_s()
         self._pruned_at_s = -float("inf")
         self._stopping = threading.Event()
         try:
             self._connect()
-        except sqlite3.Error as error:
+        except (sqlite3.Error, OSError) as error:
             self._recover(error)
         self._thread = threading.Thread(target=self._run, name="store", daemon=True)
         self._thread.start()
 
-    def add(self, row: Row) -> None:
+    def add(self, row: Row | Callable[[], Row]) -> None:
+        """A row that is slow to make can be given as a function, to be called later."""
         if len(self._waiting) < _MAX_WAITING_ROWS:
             self._waiting.append(row)
         else:
@@ -54,7 +58,8 @@ class Store:
 
     def flush(self) -> None:
         with self._lock:
-            rows = [self._waiting.popleft() for _ in range(len(self._waiting))]
+            waiting = [self._waiting.popleft() for _ in range(len(self._waiting))]
+            rows = [row() if callable(row) else row for row in waiting]
             if prunes := time.monotonic() - self._pruned_at_s >= _PRUNE_INTERVAL_S:
                 self._pruned_at_s = time.monotonic()
             elif not rows:
@@ -70,7 +75,7 @@ class Store:
                 if prunes:
                     self._prune(connection)
                 self._failing = False
-            except (sqlite3.Error, InputError) as error:
+            except (sqlite3.Error, OSError, InputError) as error:
                 # Later decisions would mean nothing without their session and their model.
                 kept = [row for row in rows if isinstance(row, SessionRow | ModelRow)]
                 kept = kept[-_MAX_KEPT_ROWS:]
@@ -87,7 +92,7 @@ class Store:
         with self._lock:
             try:
                 return {row[0]: row[1:] for row in self._connect().execute(query)}
-            except sqlite3.Error as error:
+            except (sqlite3.Error, OSError) as error:
                 self._recover(error)
                 return {}
 
@@ -138,7 +143,9 @@ class Store:
             "FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
         ).fetchone()
         keep_share = 0.9 * self._settings.max_size_mb * 1e6 / used_bytes
-        cutoff_s = time.time() - self._settings.max_age_days * 86_400
+        # A clock that jumps ahead must not age the whole log out.
+        now_s = min(time.time(), self._clock_offset_s + time.monotonic() + slept_s())
+        cutoff_s = now_s - self._settings.max_age_days * 86_400
         if keep_share < 0.9:
             oldest_kept = connection.execute(
                 "SELECT time_s FROM decisions WHERE rowid >= (SELECT max(rowid) - "

@@ -91,8 +91,7 @@ def load_column(folder: Path, record: ColumnRecord, backbone_id: str) -> OnnxPol
     read_checked(folder, card, WEIGHTS_FILE)
     policy = OnnxPolicy.load(folder)
     state = record.streams[0].new_state()
-    one, no_link = np.ones(1), np.full((1, SUMMARY_WIDTH), np.nan)
-    state.record(Downloads(state.last_rung, one, one, 0 * one, no_link))
+    state.record(Downloads(0, 1.0, 1.0, 0.0, np.full((1, SUMMARY_WIDTH), np.nan)))
     try:
         policy.choose(state)
     except FloatingPointError as error:

@@ -32,9 +32,9 @@ def snapshot(controller: Controller, store: Path) -> dict[str, object]:
         ],
         "link": {
             name: [(after_s - WINDOW_S, value) for after_s, value in samples]
-            for name, samples in controller.link.during(
-                now_s - WINDOW_S, now_s, FIELD_RANGES
-            ).items()
+            for name, samples in controller.link.during(now_s - WINDOW_S, now_s, FIELD_RANGES)
+            .pairs()
+            .items()
         },
         "events": _latest_events(store),
     }

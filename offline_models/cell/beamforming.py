@@ -17,7 +17,7 @@ _SETTLED = 1e-4  # the share by which the objective still grows
 
 
 class Utility(Protocol):
-    """Concave and rising in each user's rate. It is flat for a user who wants nothing."""
+    """Concave in each user's rate, and rising from zero. Flat for a user who wants nothing."""
 
     def at(self, rate_mbps: Floats) -> Floats: ...
 
@@ -72,8 +72,7 @@ class _Problem:
         scenario, own = self._scenario, self._gains[:, self._users, self._home]
         strengths, directions = np.linalg.eigh(own.conj().swapaxes(-1, -2) @ own)
         alone_mbps = rate_of(scenario.power_w * np.maximum(strengths[..., -1], 0), scenario)
-        promise = self._utility.at(alone_mbps) - self._utility.at(0 * alone_mbps)
-        promise = promise.reshape(self._by_cell)
+        promise = self._utility.at(alone_mbps).reshape(self._by_cell)
         place = (-promise).argsort(axis=2).argsort(axis=2)
         served = (place < scenario.transmit_antennas) & (promise > 0)
         power_w = scenario.power_w * served / np.maximum(served.sum(axis=2, keepdims=True), 1)

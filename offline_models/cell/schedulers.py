@@ -39,11 +39,11 @@ class Downlink:
         self._mean_quality = np.ones((drops, scenario.users))
 
     def serve_slot(self, active: Bools, content: RateQuality) -> Allocation:
-        """`content` is of the segments being fetched. A resting user's mean quality stands still."""
+        """`content` is of the segments being fetched. A resting user's mean stands still."""
         utility: Utility = SumRate(active.astype(float))
         if self._is_fair:
             weight = active / np.maximum(self._mean_quality, _LEAST_MEAN_QUALITY)
-            utility = RateQuality(weight * content.floor, weight * content.slope, content.knee_mbps)
+            utility = RateQuality(weight * content.slope, content.knee_mbps)
         (allocation,) = deque(improve(self._channel.next_slot(), utility, self._scenario), maxlen=1)
         change = content.at(allocation.rate_mbps) - self._mean_quality
         self._mean_quality += (1 - self._scenario.quality_memory) * change * active

@@ -68,6 +68,6 @@ class LiveMpc:
 
 # Per preset, the best of a grid on training traces: `python -m benchmarks.live tune`.
 TUNED_RULES: dict[str, dict[str, Policy]] = {
-    "challenge": {"bb": LiveBufferBased(0.6, 2, 0), "mpc": LiveMpc(1, 0.2, 1, 0)},
-    "paper": {"bb": LiveBufferBased(0.6, 2, 0), "mpc": LiveMpc(1, 0.2, 1, 0)},
+    "challenge": {"bb": LiveBufferBased(0.15, 0.5, 0), "mpc": LiveMpc(0.85, 0.4, 1, 0)},
+    "paper": {"bb": LiveBufferBased(0, 1.5, 0), "mpc": LiveMpc(0.85, 0.6, 3, 0)},
 }

@@ -49,7 +49,7 @@ def build_segment_features(
 
     level = np.arange(LEVEL_COUNT)
     slow, target, fast = np.moveaxis(state.levels_s, -1, 0)[:, :, None] / segment_s[:, None, None]
-    load = (streams.bitrate_mbps / reference_rate_mbps(state)[:, None])[..., None]
+    load = (streams.bitrate_mbps.T / reference_rate_mbps(state)).T[..., None]
     held = buffer[:, None, None]
     actions = np.broadcast_arrays(
         level * 2 - 1,

@@ -101,7 +101,10 @@ class LiveSimulator:
         self._remember(fetched, history, streams.bitrate_mbps[streams.players, rung])
         no_link = np.full((len(rung), SUMMARY_WIDTH), np.nan)
         whole_s = download_s + self._first_byte_s + _TINY
-        state.record(Downloads(rung, size_mbit + _TINY, whole_s, self._first_byte_s, no_link))
+        measured = map(
+            state.arithmetic.read, (rung, size_mbit + _TINY, whole_s, self._first_byte_s)
+        )
+        state.record(Downloads._make([*measured, no_link]))
         return LiveStep(
             rung,
             level,
@@ -170,7 +173,9 @@ class LiveSimulator:
         return self._encoders.frames_before((self.clock_s - self._video_zero_s) / self._frame_s)
 
     def _latency_s(self, waiting_frames: Floats) -> Floats:
-        return waiting_frames * self._frame_s + self.state.buffer_s + self._upstream_s
+        return (
+            np.maximum(waiting_frames, 0) * self._frame_s + self.state.buffer_s + self._upstream_s
+        )
 
     def _remember(self, fetched: Bools, history: Floats, bitrate_mbps: Floats) -> None:
         rows = np.concatenate([history, (fetched * bitrate_mbps)[None]]).transpose(2, 0, 1)

@@ -5,13 +5,13 @@ values enter as changes, never as levels, which differ from site to site. A chan
 input's meaning needs a new FEATURES_VERSION, because stored models depend on it.
 """
 
-import copy
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from modem_bridge.traces.trace import Floats
+from offline_models.playback.arithmetic import Arithmetic, Number, Series, arithmetic_for
 from offline_models.playback.link_summary import (
     LINK_FIELDS,
     RADIO_DURING,
@@ -20,8 +20,8 @@ from offline_models.playback.link_summary import (
     TAIL_RATIOS,
     keep_fields,
 )
-from offline_models.playback.state import PlayerState, harmonic_mean
-from offline_models.playback.stream import Bools
+from offline_models.playback.state import PlayerState
+from offline_models.playback.stream import LOOKAHEAD_SEGMENTS, Bools
 
 Inputs = NDArray[np.float32]
 
@@ -32,9 +32,8 @@ RUNG_FEATURE_COUNT = 16
 IS_LAST_RUNG = 0  # the place of that flag among a rung's features
 
 INPUT_LIMIT = 6.0  # no input leaves this range, whatever a player reports
+_LOWEST, _HIGHEST = np.float32(-INPUT_LIMIT), np.float32(INPUT_LIMIT)
 _FAR_SEGMENTS = 1000.0  # stands for an unknown length
-_LOGARITHMIC_RADIO_FIELDS = 2  # MAC rate and PRB
-_RADIO_SCALE = np.array([1, 1, 1 / 5, 1 / 5, 1 / 5, 1 / 3])  # brings a typical change near one
 
 
 class Features(NamedTuple):
@@ -44,145 +43,170 @@ class Features(NamedTuple):
     allowed: Bools  # [player, rung]
 
 
-def reference_rate_mbps(state: PlayerState) -> Floats:
-    """The rate that all other rates are measured against."""
-    return harmonic_mean(state.recent(state.rate_history_mbps))
+def reference_rate_mbps(state: PlayerState) -> Number:
+    """The rate that all other rates are measured against: a harmonic mean of the last few."""
+    rates_mbps = state.arithmetic.read(state.recent(state.rate_history_mbps))
+    return len(rates_mbps) / sum([1 / rate for rate in rates_mbps])
 
 
 def build_features(
     state: PlayerState, history_length: int, link_fields: tuple[str, ...] = LINK_FIELDS
 ) -> Features:
     """Needs at least one recorded download."""
+    players = len(state.buffer_s)
+    ops = arithmetic_for(players, single_precision=True)
+    link = state.recent(state.link_history, history_length)
     if link_fields != LINK_FIELDS:
-        state = copy.copy(state)
-        state.link_history = keep_fields(state.link_history, link_fields)
-    reference_mbps = reference_rate_mbps(state)
-    tail_ratio = state.link_history[:, -1, TAIL_RATIOS.start]
-    fresh_mbps = state.rate_history_mbps[:, -1] * np.where(tail_ratio >= 0, tail_ratio + 0.02, 1)
-    first_byte_s = state.recent(state.first_byte_history_s).mean(axis=1)
-    segments_left = np.clip(state.segments_left, 1, _FAR_SEGMENTS)
-    estimates = _Estimates(reference_mbps, fresh_mbps, first_byte_s, segments_left)
-    rows, scalars, rungs = (
-        np.clip(part, -INPUT_LIMIT, INPUT_LIMIT, out=part)
-        for part in (
-            _rows(state, reference_mbps, history_length),
-            _scalars(state, estimates),
-            _rungs(state, estimates),
-        )
-    )
+        link = keep_fields(link, link_fields)
+    now = _estimate(ops, state, link)
+    history = _history(ops, state, now, link)
+    history[np.isnan(history)] = 0  # as are entries from before the first download
+    rows = np.zeros((players, len(ROWS), history_length), dtype=np.float32)
+    rows[:, :, -history.shape[1] :] = history.swapaxes(1, 2)
+    scalars = np.empty((players, SCALAR_COUNT), dtype=np.float32)
+    ops.write(scalars, _scalars(ops, state, now))
+    rungs = _rungs(ops, state, now)
+    for part in (rows, scalars, rungs):
+        np.minimum(np.maximum(part, _LOWEST, out=part), _HIGHEST, out=part)
     return Features(rows, scalars, rungs, state.allowed)
 
 
-class _Estimates(NamedTuple):
-    reference_mbps: Floats
-    fresh_mbps: Floats  # at the end of the last download
-    first_byte_s: Floats
-    segments_left: Floats
+class _Now(NamedTuple):
+    reference_mbps: Number
+    fresh_mbps: Number  # at the end of the last download
+    first_byte_s: Number
+    segments_left: Number
+    buffer_s: Number
+    segment_s: Number
+    link: Series  # the last download's summary
+    rates_mbps: Series  # of the last eight downloads
 
 
-def _rows(state: PlayerState, reference_mbps: Floats, history_length: int) -> Inputs:
-    """Entries from before the first download, and unknown link values, are zero."""
-    rows = np.zeros((len(reference_mbps), len(ROWS), history_length), dtype=np.float32)
-    real = slice(-min(history_length, state.downloads), None)
-    reference = reference_mbps[:, None]
-    rows[:, 0, real] = np.log(state.rate_history_mbps[:, real] / reference) * 2
-    rows[:, 1, real] = np.log1p(
-        state.download_history_s[:, real] / state.streams.segment_s[:, None]
+def _estimate(ops: Arithmetic, state: PlayerState, link: Floats) -> _Now:
+    read = ops.read
+    rates_mbps, latest = read(state.recent(state.rate_history_mbps, 8)), read(link[:, -1])
+    first_bytes_s = read(state.recent(state.first_byte_history_s))
+    tail_ratio = latest[TAIL_RATIOS.start]
+    return _Now(
+        reference_rate_mbps(state),
+        rates_mbps[-1] * ops.where(tail_ratio >= 0, tail_ratio + 0.02, 1),
+        sum(first_bytes_s) / len(first_bytes_s),
+        ops.minimum(ops.maximum(read(state.segments_left), 1), _FAR_SEGMENTS),
+        read(state.buffer_s),
+        read(state.streams.segment_s),
+        latest,
+        rates_mbps,
     )
-    rows[:, 2, real] = (
-        np.log((state.buffer_history_s[:, real] + 4) / (state.buffer_s[:, None] + 4)) * 2
-    )
-    rows[:, 3, real] = np.log(state.bitrate_history_mbps[:, real] / reference)
-
-    link = state.link_history[:, real].transpose(0, 2, 1)
-    during, latest = link[:, RADIO_DURING], link[:, RADIO_LATEST, -1:]
-    rows[:, 4:6, real] = np.log((link[:, TAIL_RATIOS] + 0.05) / 1.05) * 2
-    rows[:, 6:, real] = (latest - during) * _RADIO_SCALE[:, None]
-    rates = slice(_LOGARITHMIC_RADIO_FIELDS)
-    rows[:, 6 : 6 + _LOGARITHMIC_RADIO_FIELDS, real] = np.log(
-        latest[:, rates] / (during[:, rates] + 1e-9) + 0.05
-    )
-    rows[np.isnan(rows)] = 0
-    return rows
 
 
-def _scalars(state: PlayerState, estimates: _Estimates) -> Inputs:
-    streams = state.streams
-    reference_mbps, fresh_mbps, first_byte_s, segments_left = estimates
-    buffer_s, target_s, segment_s = state.buffer_s, streams.buffer_target_s, streams.segment_s
-    left_s = segments_left * segment_s
-    log_reference = np.log(reference_mbps)
-    recent_log_rates = np.log(state.recent(state.rate_history_mbps, 8))
-    sustainable = np.maximum((streams.bitrate_mbps <= reference_mbps[:, None]).sum(axis=1) - 1, 0)
-    link_known = ~np.isnan(state.link_history[:, -1])
-    scalars = (
-        np.log((buffer_s + 1) / 12),
-        np.minimum(buffer_s / 20, 4) - 1,
+def _history(ops: Arithmetic, state: PlayerState, now: _Now, link: Floats) -> Inputs:
+    """[player, download, ROWS]. Radio values are scaled so that a typical change is near one."""
+    log, reference_mbps, segment_s = ops.log, now.reference_mbps, now.segment_s
+    padded_buffer_s = now.buffer_s + 4
+    mac_now, prb_now, mcs_now, sinr_now, rsrp_now, cqi_now = now.link[RADIO_LATEST]
+
+    def describe(download: Series, summary: Series) -> tuple[Number, ...]:
+        _, rate_mbps, download_s, _, buffer_s, bitrate_mbps = download
+        short_tail, long_tail, mac, prb, mcs, sinr, rsrp, cqi = summary
+        return (
+            log(rate_mbps / reference_mbps) * 2,
+            log(1 + download_s / segment_s),
+            log((buffer_s + 4) / padded_buffer_s) * 2,
+            log(bitrate_mbps / reference_mbps),
+            log((short_tail + 0.05) / 1.05) * 2,
+            log((long_tail + 0.05) / 1.05) * 2,
+            log(mac_now / (mac + 1e-9) + 0.05),
+            log(prb_now / (prb + 1e-9) + 0.05),
+            (mcs_now - mcs) / 5,
+            (sinr_now - sinr) / 5,
+            (rsrp_now - rsrp) / 5,
+            (cqi_now - cqi) / 3,
+        )
+
+    downloads = ops.read(state.history[:, -link.shape[1] :])
+    return ops.table(ops.each(describe, downloads, ops.read(link[..., : RADIO_DURING.stop])))
+
+
+def _scalars(ops: Arithmetic, state: PlayerState, now: _Now) -> tuple[Number, ...]:
+    streams, read, log, minimum = state.streams, ops.read, ops.log, ops.minimum
+    reference_mbps, fresh_mbps, first_byte_s, segments_left, buffer_s, segment_s, link, _ = now
+    target_s, left_s = read(streams.buffer_target_s), segments_left * segment_s
+    bitrates_mbps, utilities = read(streams.bitrate_mbps), read(state.utility)
+    log_reference, log_rates = log(reference_mbps), ops.each(log, now.rates_mbps)
+    mean_log_rate = sum(log_rates) / len(log_rates)
+    variance = sum([(value - mean_log_rate) ** 2 for value in log_rates]) / len(log_rates)
+    sustainable = sum([bitrate <= reference_mbps for bitrate in bitrates_mbps[1:]], 0 * buffer_s)
+    known = [value == value for value in link[RADIO_LATEST]]  # NaN is unequal to itself
+    return (
+        log((buffer_s + 1) / 12),
+        minimum(buffer_s / 20, 4) - 1,
         buffer_s / target_s * 2 - 1,
-        np.log1p(np.maximum(target_s - buffer_s, 0) / segment_s) - 1,
-        np.log(segment_s / 4),
-        np.log(target_s / 30),
-        np.minimum(left_s / 100, 2.5) - 1,
+        log(1 + ops.maximum(target_s - buffer_s, 0) / segment_s) - 1,
+        log(segment_s / 4),
+        log(target_s / 30),
+        minimum(left_s / 100, 2.5) - 1,
         2 / segments_left,
-        np.minimum(buffer_s / left_s, 1.5) * 2,
-        log_reference - np.log(streams.bitrate_mbps[:, -1]) + 0.5,
-        log_reference - np.log(streams.bitrate_mbps[:, 0]) - 1.5,
-        (np.log(fresh_mbps) - log_reference) * 2,
+        minimum(buffer_s / left_s, 1.5) * 2,
+        log_reference - log(bitrates_mbps[-1]) + 0.5,
+        log_reference - log(bitrates_mbps[0]) - 1.5,
+        (log(fresh_mbps) - log_reference) * 2,
         first_byte_s / segment_s * 5,
-        np.log1p(state.idle_s),
-        (state.slow_log_rate - log_reference) * 2,
-        np.sqrt(state.slow_log_rate_change) * 4 - 1.5,
-        state.worst_log_rate - log_reference,
-        np.sqrt(recent_log_rates.std(axis=1) + 1e-6) * 4 - 1.5,
-        np.full(len(streams), min(state.downloads, 16) / 8 - 1),
-        np.minimum(streams.switch_weight, 4) - 1,
-        np.log(streams.bounded_stall_weight / streams.utility_span),
-        (state.utility[streams.players, sustainable] - state.utility[:, 0]) / streams.qoe_unit,
-        link_known[:, TAIL_RATIOS.start],
-        link_known[:, RADIO_LATEST][:, :3].any(axis=1),
-        link_known[:, RADIO_LATEST][:, 3:].any(axis=1),
-        np.log(streams.rung_count / 6),
+        log(1 + read(state.idle_s)),
+        (read(state.slow_log_rate) - log_reference) * 2,
+        read(state.slow_log_rate_change) ** 0.5 * 4 - 1.5,
+        read(state.worst_log_rate) - log_reference,
+        (variance**0.5 + 1e-6) ** 0.5 * 4 - 1.5,
+        0 * buffer_s + min(state.downloads, 16) / 8 - 1,
+        minimum(read(streams.switch_weight), 4) - 1,
+        log(read(streams.bounded_stall_weight) / read(streams.utility_span)),
+        (ops.pick(utilities, sustainable) - utilities[0]) / read(streams.qoe_unit),
+        link[TAIL_RATIOS.start] >= 0,
+        known[0] | known[1] | known[2],
+        known[3] | known[4] | known[5],
+        log(read(streams.rung_count) / 6),
     )
-    return np.ascontiguousarray(np.array(scalars, dtype=np.float32).T)
 
 
-def _rungs(state: PlayerState, estimates: _Estimates) -> Inputs:
-    streams = state.streams
-    reference_mbps, fresh_mbps, first_byte_s, segments_left, buffer_s, segment_s, unit = (
-        values[:, None].astype(np.float32)
-        for values in (*estimates, state.buffer_s, streams.segment_s, streams.qoe_unit)
+def _rungs(ops: Arithmetic, state: PlayerState, now: _Now) -> Inputs:
+    streams, read, log, tanh = state.streams, ops.read, ops.log, ops.tanh
+    reference_mbps, fresh_mbps, first_byte_s, segments_left, buffer_s, segment_s, _, _ = now
+    last_rung, last_utility = read(state.last_rung), read(state.last_utility)
+    last_mbps = ops.pick(read(streams.bitrate_mbps), last_rung)
+    gain_scale, stall_weight = 3 / read(streams.qoe_unit), read(streams.bounded_stall_weight)
+    switch_scale = gain_scale * ops.minimum(read(streams.switch_weight), 4)
+    soon, in_hand_s = (
+        ops.minimum(segments_left, 6),
+        buffer_s + (segments_left - 1) * segment_s + 0.5,
     )
-    next_mbit = state.upcoming_mbit[:, 0].astype(np.float32)
-    expected_s = first_byte_s + next_mbit / reference_mbps
-    fresh_s = first_byte_s + next_mbit / fresh_mbps
-    upcoming_s = first_byte_s + state.upcoming_mbit.mean(axis=1).astype(np.float32) / reference_mbps
-    nominal_s = first_byte_s + streams.nominal_mbit.astype(np.float32) / reference_mbps
+    utilities = read(state.utility)
 
-    last = streams.players, state.last_rung
-    bitrate_mbps, utility = streams.bitrate_mbps.astype(np.float32), state.utility
-    gain = (utility - state.last_utility[:, None]).astype(np.float32)
-    log_step = np.log(bitrate_mbps / bitrate_mbps[last][:, None])
-    log_gaps = np.log(bitrate_mbps[:, 1:] / bitrate_mbps[:, :-1])
-    no_gap = np.zeros_like(unit)
-    # What this rung is worth over the one below, against a second of stall.
-    worth = np.diff(utility, axis=1, prepend=utility[:, :1]) / streams.bounded_stall_weight[:, None]
-    rungs = (
-        np.arange(gain.shape[1]) == state.last_rung[:, None],
-        np.log(expected_s / segment_s) * 2,
-        np.log(fresh_s / segment_s) * 2,
-        np.log(upcoming_s / segment_s) * 2,
-        np.log(nominal_s / segment_s) * 2,
-        np.log(expected_s / (buffer_s + 0.5)) + 1,
-        np.tanh((buffer_s - fresh_s) / 8) * 2,
-        np.tanh((buffer_s + np.minimum(segments_left, 6) * (segment_s - upcoming_s)) / 20) * 2,
-        # Above zero, the rest of the video at this rung would not arrive in time.
-        np.log(segments_left * nominal_s / (buffer_s + (segments_left - 1) * segment_s + 0.5)) * 2,
-        gain / unit * 3,
-        np.abs(gain) / unit * np.minimum(streams.switch_weight, 4)[:, None] * 3,
-        log_step * 2,
-        np.sign(log_step),
-        np.hstack([no_gap, log_gaps]) * 2,
-        np.hstack([log_gaps, no_gap]) * 2,
-        np.log(np.maximum(worth, 0).astype(np.float32) + 1e-3) / 2 + 1,
-    )
-    return np.ascontiguousarray(np.array(rungs, dtype=np.float32).transpose(1, 2, 0))
+    def describe(fixed: Series, sizes_mbit: Series, utility: Number, below: Number) -> Series:
+        rung, bitrate_mbps, log_gap_below, log_gap_above = fixed
+        expected_s = first_byte_s + sizes_mbit[0] / reference_mbps
+        fresh_s = first_byte_s + sizes_mbit[0] / fresh_mbps
+        upcoming_s = first_byte_s + sum(sizes_mbit) / LOOKAHEAD_SEGMENTS / reference_mbps
+        nominal_s = first_byte_s + bitrate_mbps * segment_s / reference_mbps
+        return (
+            rung == last_rung,
+            log(expected_s / segment_s) * 2,
+            log(fresh_s / segment_s) * 2,
+            log(upcoming_s / segment_s) * 2,
+            log(nominal_s / segment_s) * 2,
+            log(expected_s / (buffer_s + 0.5)) + 1,
+            tanh((buffer_s - fresh_s) / 8) * 2,
+            tanh((buffer_s + soon * (segment_s - upcoming_s)) / 20) * 2,
+            # Above zero, the rest of the video at this rung would not arrive in time.
+            log(segments_left * nominal_s / in_hand_s) * 2,
+            (utility - last_utility) * gain_scale,
+            abs(utility - last_utility) * switch_scale,
+            log(bitrate_mbps / last_mbps) * 2,
+            (bitrate_mbps > last_mbps) * 1.0 - (bitrate_mbps < last_mbps),
+            log_gap_below * 2,
+            log_gap_above * 2,
+            # What this rung is worth over the one below, against a second of stall.
+            log(ops.maximum(utility - below, 0) / stall_weight + 1e-3) / 2 + 1,
+        )
+
+    fixed, sizes_mbit = read(streams.rung_facts), read(state.upcoming_mbit.swapaxes(1, 2))
+    below = read(state.utility.take(streams.rung_below, axis=1))
+    return ops.table(ops.each(describe, fixed, sizes_mbit, utilities, below))

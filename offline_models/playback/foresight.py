@@ -42,7 +42,7 @@ def build_foresight(simulator: Playing) -> Inputs:
     carried_mbit = simulator.links.carried_mbit(simulator.clock_s[:, None] + ahead_s)
     carried_mbit = (carried_mbit - carried_mbit[:, :1]) * PAYLOAD_SHARE
     rate_mbps = np.diff(carried_mbit) / np.diff(ahead_s)
-    relative = np.log(np.maximum(rate_mbps / reference_rate_mbps(state)[:, None], 0) + 0.03)
+    relative = np.log(np.maximum((rate_mbps.T / reference_rate_mbps(state)).T, 0) + 0.03)
 
     segments_left = (simulator.video_segments - simulator.next_segment)[:, None]
     left_s = segments_left * segment_s

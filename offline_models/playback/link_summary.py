@@ -1,12 +1,15 @@
 """Link samples boiled down to a few numbers per download, alike in simulator and daemon."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from itertools import compress
+from operator import and_
 from typing import Protocol
 
 import numpy as np
 
 from modem_bridge.sample import COUNTER_FIELD, COUNTER_PERIOD_S, GRANT_FIELDS
 from modem_bridge.traces.trace import Floats
+from offline_models.playback.arithmetic import Number, Series, arithmetic_for
 from offline_models.playback.stream import Bools
 
 # Grants count only inside a download. Signal quality is valid at any time.
@@ -26,18 +29,20 @@ RADIO_LATEST = slice(8, 14)
 SUMMARY_WIDTH = 14
 
 _GRANTS = len(GRANT_FIELDS)
+_UNKNOWN = np.full((1, SUMMARY_WIDTH), np.nan)
+
+
+Windows = Sequence[tuple[Number, Number]]  # from and to, in seconds
 
 
 class LinkLog(Protocol):
-    """Means over the samples whose whole period lies inside a window; NaN if there are none.
+    """Means over the samples whose whole period lies inside each window; NaN if there are none."""
 
-    Windows are given as arrays of shape [player, window].
-    """
+    def receive_rate_mbps(self, windows: Windows) -> Series | None:
+        """None if there is no byte counter at all."""
 
-    def receive_rate_mbps(self, from_s: Floats, to_s: Floats) -> Floats: ...
-
-    def radio(self, from_s: Floats, to_s: Floats) -> Floats | None:
-        """Shape [player, window, RADIO_FIELDS], or None if there is no radio data at all."""
+    def radio(self, windows: Windows) -> Sequence[Series] | None:
+        """Each window's RADIO_FIELDS, or None if there is no radio data at all."""
 
 
 def field_mask(fields: Collection[str]) -> Bools:
@@ -45,28 +50,23 @@ def field_mask(fields: Collection[str]) -> Bools:
 
 
 def summarise_link(
-    log: LinkLog, start_s: Floats, end_s: Floats, now_s: Floats, rate_mbps: Floats
+    log: LinkLog, players: int, start_s: Number, end_s: Number, now_s: Number, rate_mbps: Number
 ) -> Floats:
     """Summarise transfers that ran from `start_s` to `end_s` at `rate_mbps`, as seen at `now_s`."""
-    summary = np.full((len(end_s), SUMMARY_WIDTH), np.nan)
-    start, end = start_s[:, None], end_s[:, None]
+    ops, summary = arithmetic_for(players), _UNKNOWN.repeat(players, axis=0)
+    tails = [(ops.maximum(start_s, end_s - tail_s - COUNTER_PERIOD_S), end_s) for tail_s in TAILS_S]
+    if (received_mbps := log.receive_rate_mbps([(start_s, end_s), *tails])) is not None:
+        # A counter that missed most of the download watches another interface.
+        whole_mbps = ops.where(received_mbps[0] > 0.5 * rate_mbps, received_mbps[0], np.nan)
+        ops.write(summary[:, TAIL_RATIOS], [tail / whole_mbps for tail in received_mbps[1:]])
 
-    from_s = np.maximum(start, end - np.array([np.inf, *TAILS_S]) - COUNTER_PERIOD_S)
-    received_mbps = log.receive_rate_mbps(from_s, end.repeat(from_s.shape[1], axis=1))
-    whole_mbps = received_mbps[:, :1]
-    # A counter that missed most of the download watches another interface.
-    saw_download = whole_mbps > 0.5 * rate_mbps[:, None]
-    summary[:, TAIL_RATIOS] = received_mbps[:, 1:] / np.where(saw_download, whole_mbps, np.nan)
-
-    recent = end - FRESH_S
-    now = now_s[:, None]
-    radio = log.radio(
-        np.hstack([start, np.minimum(start, recent), np.maximum(start, recent), now - FRESH_S]),
-        np.hstack([end, end, end, now]),
-    )
-    if radio is not None:
-        summary[:, RADIO_DURING] = np.hstack([radio[:, 0, :_GRANTS], radio[:, 1, _GRANTS:]])
-        summary[:, RADIO_LATEST] = np.hstack([radio[:, 2, :_GRANTS], radio[:, 3, _GRANTS:]])
+    longer, shorter = ops.minimum(start_s, end_s - FRESH_S), ops.maximum(start_s, end_s - FRESH_S)
+    if radio := log.radio(
+        [(start_s, end_s), (longer, end_s), (shorter, end_s), (now_s - FRESH_S, now_s)]
+    ):
+        during = [*radio[0][:_GRANTS], *radio[1][_GRANTS:]]
+        latest = [*radio[2][:_GRANTS], *radio[3][_GRANTS:]]
+        ops.write(summary[:, RADIO_DURING.start :], during + latest)
     return summary
 
 
@@ -77,6 +77,6 @@ def keep_fields(summaries: Floats, fields: Collection[str]) -> Floats:
 
 def fields_in_summary(summary: Floats) -> list[str]:
     """The link fields that one player's summary really holds."""
-    known = ~np.isnan(summary)
-    present = [known[TAIL_RATIOS][0], *(known[RADIO_DURING] & known[RADIO_LATEST])]
-    return [name for name, is_present in zip(LINK_FIELDS, present, strict=True) if is_present]
+    known = [value == value for value in summary.tolist()]  # NaN is unequal to itself
+    present = [known[TAIL_RATIOS][0], *map(and_, known[RADIO_DURING], known[RADIO_LATEST])]
+    return list(compress(LINK_FIELDS, present))

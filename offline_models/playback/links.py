@@ -6,12 +6,18 @@ import numpy as np
 
 from modem_bridge.sample import COUNTER_PERIOD_S
 from modem_bridge.traces.trace import Floats, Trace
-from offline_models.playback.link_summary import EDGE_TOLERANCE_S, RADIO_FIELDS
+from offline_models.playback.arithmetic import Series, arithmetic_for
+from offline_models.playback.link_summary import EDGE_TOLERANCE_S, RADIO_FIELDS, Windows
 from offline_models.playback.stream import Bools, Ints
 
 
 def _running_total(values: Floats) -> Floats:
     return np.concatenate([np.zeros((1, *values.shape[1:])), np.cumsum(values, axis=0)])
+
+
+def _edges_s(windows: Windows) -> Floats:
+    """[from or to, player, window]"""
+    return np.array(windows, dtype=float).reshape(len(windows), 2, -1).transpose(1, 2, 0)
 
 
 class TraceBank:
@@ -98,20 +104,22 @@ class Links:
         finish_s: Floats = lap * self._lap_s + in_lap_s - self._lead_in_s
         return np.maximum(finish_s, start_s + 1e-9)
 
-    def receive_rate_mbps(self, from_s: Floats, to_s: Floats) -> Floats:
+    def receive_rate_mbps(self, windows: Windows) -> Series | None:
         """As a byte counter that is read every COUNTER_PERIOD_S would show it under load."""
         if not self._has_counter.any():
-            return np.full(from_s.shape, np.nan)
+            return None
+        from_s, to_s = _edges_s(windows)
         first_s = np.ceil((from_s - EDGE_TOLERANCE_S) / COUNTER_PERIOD_S) * COUNTER_PERIOD_S
         last_s = np.floor((to_s + EDGE_TOLERANCE_S) / COUNTER_PERIOD_S) * COUNTER_PERIOD_S
         span_s = np.where(self._has_counter & (last_s > first_s), last_s - first_s, np.nan)
-        return np.maximum(self.carried_mbit(last_s) - self.carried_mbit(first_s), 0) / span_s
+        carried_mbit = np.maximum(self.carried_mbit(last_s) - self.carried_mbit(first_s), 0)
+        return arithmetic_for(len(span_s)).read(carried_mbit / span_s)
 
-    def radio(self, from_s: Floats, to_s: Floats) -> Floats | None:
+    def radio(self, windows: Windows) -> Sequence[Series] | None:
         players = self._radio_players
         if not len(players):
             return None
-        totals = self._bank.radio_totals
+        (from_s, to_s), totals = _edges_s(windows), self._bank.radio_totals
         lap_totals = totals[self._last[players]] - totals[self._first[players]]
         # The period that holds the window's start began too early; the one at its end is not over.
         from_lap, _, before = self._locate(
@@ -122,4 +130,4 @@ class Links:
         sums, counts = np.split(inside, 2, axis=-1)
         means = np.full((*from_s.shape, len(RADIO_FIELDS)), np.nan)
         means[players] = sums / np.where((counts > 0.5) & self._radio_visible, counts, np.nan)
-        return means
+        return list(map(arithmetic_for(len(means)).read, means.swapaxes(0, 1)))

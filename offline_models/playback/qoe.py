@@ -7,6 +7,7 @@ import numpy as np
 
 from modem_bridge.errors import InputError
 from modem_bridge.traces.trace import Floats
+from offline_models.playback.arithmetic import Number
 from offline_models.playback.ladder import Ladder, check_range
 
 QoePreset = Literal["linear", "log", "hd", "vr", "quality"]
@@ -54,10 +55,10 @@ class Qoe:
 
 
 def segment_qoe(
-    utility: Floats,
-    previous_utility: Floats,
-    stall_s: Floats,
-    stall_weight: Floats | float,
-    switch_weight: Floats | float,
-) -> Floats:
-    return utility - stall_weight * stall_s - switch_weight * np.abs(utility - previous_utility)
+    utility: Number,
+    previous_utility: Number,
+    stall_s: Number,
+    stall_weight: Number,
+    switch_weight: Number,
+) -> Number:
+    return utility - stall_weight * stall_s - switch_weight * abs(utility - previous_utility)

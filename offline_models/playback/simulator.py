@@ -112,11 +112,15 @@ class Simulator:
         )
         now_s = end_s + idle_s
         rate_mbps = size_mbit / (end_s - self.clock_s)
-        link = summarise_link(self.links, self.clock_s, end_s, now_s, rate_mbps)
+        read = state.arithmetic.read
+        window = map(read, (self.clock_s, end_s, now_s, rate_mbps))
+        link = summarise_link(self.links, len(streams), *window)
         self.clock_s = now_s
         self.next_segment += 1
         state.buffer_s, state.idle_s = buffer_s, idle_s
-        state.record(Downloads(rung, size_mbit, download_s, self.first_byte_s, link))
+        state.record(
+            Downloads._make([*map(read, (rung, size_mbit, download_s, self.first_byte_s)), link])
+        )
         self._look_ahead()
         return Step(rung, size_mbit, download_s, stall_s, idle_s, buffer_s, end_s, qoe)
 

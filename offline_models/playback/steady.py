@@ -4,6 +4,8 @@ A QoE formula rewards spending spare buffer on a higher rung again and again, an
 A viewer sees that as flicker, so here the policy's choices are narrowed.
 """
 
+import math
+
 import numpy as np
 
 from offline_models.playback.state import PlayerState
@@ -11,6 +13,7 @@ from offline_models.playback.stream import Bools
 
 _STEADY_DOWNLOADS = 8
 _STEADY_SPREAD = 0.03  # of the log rate
+_BIG_STEP = _STEADY_SPREAD * (2 * _STEADY_DOWNLOADS) ** 0.5
 _DWELL_S = 110.0  # before each step past what the link sustains: about one switch a minute
 _END_GAME_S = 150.0  # in the video's last minutes, spare buffer is of no later use
 
@@ -19,6 +22,9 @@ def open_rungs(state: PlayerState) -> Bools:
     """`state.allowed`, narrowed for players whose link is steady. Never empty."""
     streams, rates_mbps = state.streams, state.rate_history_mbps[:, -_STEADY_DOWNLOADS:]
     if state.downloads < _STEADY_DOWNLOADS:
+        return state.allowed
+    # A shortcut for the daemon: so large a step alone puts the spread over its limit.
+    if len(rates_mbps) == 1 and abs(math.log(rates_mbps[0, -1] / rates_mbps[0, -2])) > _BIG_STEP:
         return state.allowed
     steady = np.log(rates_mbps).std(axis=1) < _STEADY_SPREAD
     steady &= state.segments_left * streams.segment_s > _END_GAME_S

@@ -97,6 +97,18 @@ class StreamBatch:
         return len(self.streams)
 
     @cached_property
+    def rung_below(self) -> Ints:
+        """The lowest rung stands for its own."""
+        return np.maximum(np.arange(self.exists.shape[1]) - 1, 0)
+
+    @cached_property
+    def rung_facts(self) -> Floats:
+        """[player, rung, fact]: its number, its bitrate, and the log gaps below and above it."""
+        below = np.log(self.bitrate_mbps / self.bitrate_mbps[:, self.rung_below])
+        number = np.broadcast_to(np.arange(below.shape[1]), below.shape)
+        return np.stack([number, self.bitrate_mbps, below, np.roll(below, -1, axis=1)], axis=2)
+
+    @cached_property
     def utility_span(self) -> Floats:
         span = self.utility[:, -1] - self.utility[:, 0]
         return np.where(span > 0, span, 1.0)

@@ -27,7 +27,7 @@ class Video:
 
 
 def read_video(folder: Path) -> Video:
-    """Sizes are in the folder or in its size/. Beside that, vmaf/ or quality/ may hold qualities."""
+    """Sizes are in the folder or in its size/. Qualities may be in its vmaf/ or quality/."""
     if not folder.is_dir():
         raise InputError(f"{folder}: not a folder; give the folder that holds the size files")
     sizes = folder / "size" if (folder / "size").is_dir() else folder
@@ -44,7 +44,8 @@ def read_video(folder: Path) -> Video:
     sizes_bytes = _read_columns(sizes, [path for _, path in files], are_sizes=True)
     ladder = Ladder(number for number, _ in files) if pattern is _BY_BITRATE else None
     qualities = next((own for name in _QUALITY_FOLDERS if (own := folder / name).is_dir()), None)
-    return Video(sizes_bytes, ladder, qualities and _read_quality(qualities, sizes_bytes.shape))
+    quality = _read_quality(qualities, sizes_bytes.shape) if qualities else None
+    return Video(sizes_bytes, ladder, quality)
 
 
 def _read_quality(folder: Path, shape: tuple[int, ...]) -> Floats:

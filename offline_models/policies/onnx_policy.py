@@ -12,15 +12,18 @@ from offline_models.playback.features import Features, Inputs
 from offline_models.playback.state import PlayerState
 from offline_models.playback.steady import open_rungs
 from offline_models.playback.stream import Ints
+from offline_models.policies.graph_check import check_graph
 from offline_models.policies.policy import best_allowed
 
 
 class OnnxPolicy:
     def __init__(self, graph: bytes, shape: NetworkShape, model_id: str = "") -> None:
+        check_graph(graph)
         self.graph, self.shape = graph, shape
         self.model_id = model_id
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = options.inter_op_num_threads = 1
+        options.add_session_config_entry("session.load_model_format", "ONNX")
         options.log_severity_level = 4
         self._session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
 
@@ -28,14 +31,12 @@ class OnnxPolicy:
     def load(cls, folder: Path) -> "OnnxPolicy":
         card = read_card(folder)
         graph = read_checked(folder, card, GRAPH_FILE)
-        # "location" is the key by which a graph names another file to read its weights from.
-        if b"location" in graph:
-            raise InputError(f"{folder / GRAPH_FILE}: refers to other files; embed its weights")
         try:
             return cls(graph, card.shape, card.model_id)
         except Exception as error:  # ONNX Runtime's errors share no narrower base class
+            cause = f" ({error})" if type(error) is ValueError else ""
             raise InputError(
-                f"{folder / GRAPH_FILE}: not a usable graph; export it again"
+                f"{folder / GRAPH_FILE}: not a usable graph{cause}; export it again"
             ) from error
 
     def features(self, state: PlayerState) -> Features:

@@ -68,7 +68,7 @@ def _tclivi_frames(
         shape,
         UpdateRule(minibatch=200),
         players=128,
-        learning_rate=(1e-2, 1e-4),
+        learning_rate=(1e-3, 1e-4),  # at the paper's 1e-2 it diverges
         entropy_weight=(0.9, 0.05),
         discount=0.99,
         validations=_VALIDATIONS,

@@ -78,7 +78,8 @@ def _merina(training: Sequence[Trace], validation: Sequence[Trace], stream: Stre
     """With one output per rung it barely moves under so tight a clip, so it scores each rung."""
     scenarios, validate, _ = _pensieve(training, validation, stream)
     shape = NetworkShape(latent=64, filters=8, link_fields=())
-    recipe = Recipe(shape, UpdateRule(clip=0.04), imitation_iterations=3, teacher="robust-mpc")
+    # After a shorter imitation, its information term can drive it onto one rung for good.
+    recipe = Recipe(shape, UpdateRule(clip=0.04), imitation_iterations=8, teacher="robust-mpc")
     return scenarios, validate, recipe
 
 

@@ -149,7 +149,7 @@ def test_values_of_a_technology_or_radio_no_longer_in_use_do_not_linger():
     link = RecentSamples()
     link.add([LinkSample(0, 0, "at", "cellular", "LTE", rsrp_dbm=-97, cqi=9)])
     link.add([LinkSample(0.5, 0, "at", "cellular", "NR", rsrp_dbm=-80)])
-    assert (link.fresh_values(1), link.during(0, 1)) == (
+    assert (link.fresh_values(1), link.during(0, 1).pairs()) == (
         {"rsrp_dbm": -80},
         {"rsrp_dbm": [(0.5, -80)]},
     )

@@ -20,7 +20,7 @@ from support import (
 )
 
 from agent.client import messages
-from agent.settings import Settings, load_settings
+from agent.settings import Settings, TlsSettings, load_settings
 from modem_bridge.errors import InputError
 from modem_bridge.traces.synthetic import cellular_trace
 
@@ -159,8 +159,8 @@ def test_the_documented_settings_are_the_defaults_and_none_is_missing(tmp_path):
         *defaults.store.model_dump(),
         *defaults.web.model_dump(),
         *defaults.trial.model_dump(),
-        "listen",
-        "state_dir",
+        *TlsSettings.model_fields,
+        *("listen", "state_dir", "live_model"),
     ):
         assert f"{name} =" in example
 

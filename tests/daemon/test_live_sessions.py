@@ -1,5 +1,7 @@
 """Live sessions through the real daemon."""
 
+from dataclasses import replace
+
 import grpc
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from support import LADDER_KBPS, Rig, query
 
 from agent.client import Download, messages
 from agent.trial.verify import verify_decisions
+from agent.tuning import schedule
 from modem_bridge.traces.synthetic import cellular_trace, stepped_trace
 from offline_models.live.simulator import LiveSimulator
 from offline_models.live.stream import served_stream
@@ -24,6 +27,7 @@ def watch(rig, trace, segments, *, chunked=False, tells_wait=True, flags_chunked
     """A simulated player that follows the replies. Returns them, and its steps."""
     video = synthetic_video(np.random.default_rng(1), np.ones(segments), 10)
     stream = served_stream(Stream(Ladder(LADDER_KBPS.values()), 2), chunked=chunked, video=video)
+    stream = replace(stream, levels=served_stream(stream, chunked=chunked and flags_chunked).levels)
     links = Links(TraceBank([trace]), np.zeros(1, int), field_mask(())[None])
     player = LiveSimulator([stream], links, np.zeros(1))
     playback = rig.open(live=True, segment_s=2, chunked=chunked and flags_chunked)
@@ -115,7 +119,10 @@ def test_a_bad_live_report_names_its_field(rig, fields, name):
         rig.open(live=True).decide(**fields)
 
 
-def test_live_streams_get_their_own_column_through_the_gate_and_their_log_can_be_redone(tmp_path):
+def test_live_streams_get_their_own_column_through_the_gate_and_their_log_can_be_redone(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(schedule, "_MAX_ITERATIONS", 1)
     flags = {"tuning__mode": "otpv", "tuning__switch_stage": 30, "tuning__cpu_budget": 1}
     with Rig(tmp_path, **flags) as rig:
         replies, _ = watch(rig, cellular_trace(3, 800, fade_every_s=90), 380)

@@ -227,11 +227,6 @@ def test_a_report_sent_twice_counts_once(rig, channel, request_number):
     assert again.request_number == request_number
 
 
-def test_live_downloads_are_decided_but_not_tuned_on(rig):
-    reply = rig.watch(3, rig.open(live=True))[-1]
-    assert (reply.policy, reply.stage) == (messages.POLICY_KIND_OFFLINE, 0)
-
-
 def test_a_failing_model_falls_back_to_a_rule_and_logs_why(tmp_path):
     broken = Backbone(SMALL)
     broken.actor.output.bias.data.fill_(math.nan)

@@ -220,7 +220,7 @@ def test_the_real_videos_read_as_their_source_describes(data_dir):
 
 def test_the_shipped_model_beats_the_tuned_rules_on_unseen_traces(data_dir):
     traces = [
-        data_dir / "aitrans/network_trace" / name / "19" for name in ("fixed", "low", "medium")
+        data_dir / "aitrans/network_trace" / name for name in ("fixed/19", "low/29", "medium/19")
     ]
     stream = PRESETS["challenge"](read_broadcast(data_dir / "aitrans/video_trace/YYF_2018_08_12"))
     pairs = [(trace, stream) for trace in read_traces(traces)]

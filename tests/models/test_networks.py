@@ -138,3 +138,13 @@ def test_a_graph_that_reads_another_file_is_refused(tmp_path):
     write_model(tmp_path, read_card(tmp_path), *files)
     with pytest.raises(InputError, match="other files"):
         OnnxPolicy.load(tmp_path)
+
+
+@pytest.mark.parametrize("change", [{"op_type": "Loop"}, {"domain": "com.microsoft"}])
+def test_a_graph_with_an_operator_that_we_never_write_is_refused(tmp_path, change):
+    graph = onnx.load(save_model(tmp_path) / GRAPH_FILE)
+    graph.graph.node[-1].MergeFrom(onnx.NodeProto(**change))
+    files = graph.SerializeToString(), (tmp_path / WEIGHTS_FILE).read_bytes()
+    write_model(tmp_path, read_card(tmp_path), *files)
+    with pytest.raises(InputError, match="more than a plain network"):
+        OnnxPolicy.load(tmp_path)

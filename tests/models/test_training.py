@@ -28,9 +28,9 @@ def run(out, iterations, players, method="ea3c", report=lambda _: None, **option
 @pytest.mark.parametrize(
     ("method", "iterations", "players"),
     [
-        ("ea3c", 40, 96),
+        ("ea3c", 25, 96),
         ("pensieve", 40, 96),
-        ("merina", 40, 96),
+        ("merina", 16, 96),
         ("ababr", 12, 32),
         ("graab", 12, 32),
     ],

@@ -3,6 +3,7 @@ import { Advisor } from "./client.js";
 // Values of Shaka's enums, which a bundled Shaka does not put where we could read them.
 const SEGMENT_REQUEST = 1;
 const MEDIA_SEGMENT = 1;
+const RATE_WINDOW_S = 2;
 
 /** @type {typeof import("./attach.d.ts").attach} */
 export function attach(/** @type {any} */ player, options = {}) {
@@ -14,7 +15,9 @@ export function attach(/** @type {any} */ player, options = {}) {
   let switchTo;
   /** @type {any[]} */
   let variants = [];
-  let [isEnabled, isSteering, segmentS, receivedBits] = [false, false, 0, 0];
+  let [isEnabled, isSteering, segmentS] = [false, false, 0];
+  /** @type {{request: unknown, marks: {atS: number, bits: number}[]}} The download under way. */
+  let progress = { request: null, marks: [] };
 
   function makeManager() {
     const manager = (stock = makeStockManager());
@@ -27,13 +30,17 @@ export function attach(/** @type {any} */ player, options = {}) {
     tap("enable", () => void (isEnabled = true));
     tap("disable", () => void (isEnabled = false));
     // Despite its name, this reports progress within a download.
-    tap("segmentDownloaded", (_ms, bytes, _allowSwitch, _request, context) => {
-      if (context?.stream?.type === "video") receivedBits += 8 * bytes;
+    tap("segmentDownloaded", (ms, bytes, _allowSwitch, request, context) => {
+      if (context?.stream?.type !== "video" || context.type !== MEDIA_SEGMENT) return;
+      if (progress.request !== request) progress = { request, marks: [{ atS: 0, bits: 0 }] };
+      const last = progress.marks[progress.marks.length - 1];
+      progress.marks.push({ atS: last.atS + ms / 1000, bits: last.bits + 8 * bytes });
+      if (isSteering) abandonIfLate();
     });
     tap("init", (callback, ...rest) => {
       switchTo = callback;
       const filtered = (/** @type {any} */ variant, /** @type {any[]} */ ...more) => {
-        if (isSteering && !isEmergency(variant)) return;
+        if (isSteering && allowedVariants().some(isChosen)) return;
         isSteering = false;
         callback(variant, ...more);
       };
@@ -42,19 +49,31 @@ export function attach(/** @type {any} */ player, options = {}) {
     return manager;
   }
 
+  const isChosen = (/** @type {any} */ { video }) => String(video?.id) === advisor.choice;
+
   /**
-   * Whether the chosen rung breaks a cap, or the rest of its segment would arrive after a stall
-   * and is larger than the whole suggested one. Any other switch would throw away a good download.
+   * Shaka aborts a download only when its manager steps down, which it does once in eight seconds
+   * and also for downloads that would have arrived. So the step is taken here, and only if the
+   * rest would come after a stall and is larger than a whole segment of a lower rung.
    */
-  function isEmergency(/** @type {any} */ suggested) {
-    const chosen = variants.find(({ video }) => String(video?.id) === advisor.choice);
-    if (!chosen) return false;
-    if (!allowedVariants().includes(chosen)) return true;
+  function abandonIfLate() {
+    const [chosen, now] = [variants.find(isChosen), progress.marks[progress.marks.length - 1]];
+    const before = progress.marks.findLast(({ atS }) => atS <= now.atS - RATE_WINDOW_S);
+    if (!chosen || !before) return;
+    const bitsPerS = (now.bits - before.bits) / (now.atS - before.atS);
     const video = player.getMediaElement();
     const bufferS = (player.getBufferedInfo().video.at(-1)?.end ?? 0) - video.currentTime;
-    const leftBits = segmentS * chosen.bandwidth - receivedBits;
-    const leftS = leftBits / stock.getBandwidthEstimate();
-    return segmentS * suggested.bandwidth < leftBits && leftS > bufferS;
+    const leftBits = segmentS * chosen.bandwidth - now.bits;
+    if (leftBits <= bitsPerS * bufferS) return;
+    const smaller = allowedVariants()
+      .filter(({ audio }) => audio?.id === chosen.audio?.id)
+      .filter(({ bandwidth }) => segmentS * bandwidth < leftBits)
+      .toSorted((a, b) => a.bandwidth - b.bandwidth);
+    const inTime = smaller.findLast(({ bandwidth }) => segmentS * bandwidth < bitsPerS * bufferS / 2);
+    if (!smaller.length) return;
+    advisor.forget();
+    isSteering = false;
+    switchTo(inTime ?? smaller[0]);
   }
 
   /** Caps under `abr` are the manager's to enforce. If none fits, the smallest is used. */
@@ -129,9 +148,8 @@ export function attach(/** @type {any} */ player, options = {}) {
   /** Not in the response filter: a switch there would discard the segment that just arrived. */
   function steer(/** @type {any} */ { contentType }) {
     if (contentType !== "video" || !isEnabled) return;
-    receivedBits = 0;
     const audioId = player.getVariantTracks().find((/** @type {any} */ t) => t.active)?.audioId;
-    const matching = allowedVariants().filter(({ video }) => String(video?.id) === advisor.choice);
+    const matching = allowedVariants().filter(isChosen);
     const chosen = matching.find(({ audio }) => audio?.id === audioId) ?? matching[0];
     const wasSteering = isSteering;
     isSteering = Boolean(chosen);
