@@ -46,7 +46,7 @@ _OURS = ("ea3c", "ea3c, tuned", "bola")
 
 @cache
 def _videos() -> list[Video]:
-    videos = map(read_video, sorted((DATA_DIR / "comyco/videos").glob("*/*")))
+    videos = (read_video(f, with_quality=True) for f in sorted(DATA_DIR.glob("comyco/videos/*/*")))
     return [video for video in videos if len(video.sizes_bytes) >= _SEGMENTS]
 
 

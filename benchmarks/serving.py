@@ -5,6 +5,7 @@ it and to the daemon take turns, so both see the same machine. Run it on an idle
 """
 
 import argparse
+import compileall
 import itertools
 import json
 import subprocess
@@ -20,6 +21,9 @@ import grpc
 import numpy as np
 import psutil
 
+import agent
+import modem_bridge
+import offline_models
 from agent.client import messages as pb
 from benchmarks import in_process
 from benchmarks.in_process import OPEN_REQUEST, decide_requests, link_samples
@@ -37,7 +41,7 @@ server.wait_for_termination()
 """
 # With no gate every round ends in a new column, so models are swapped as often as they can be.
 _TUNING = "[tuning]\ngate = false\nswitch_stage = 9\ncpu_budget = 1\nmax_machine_load = 1\n"
-_BURST, _STARTS, _SESSIONS, _IDLE_S = 50, 5, 100, 20
+_BURST, _STARTS, _SESSIONS, _IDLE_S = 50, 5, 100, 10
 
 
 class Server:
@@ -133,6 +137,8 @@ def _startup_s(settings: str | None) -> float:
 
 
 def measure(calls: int) -> dict[str, float]:
+    for package in (agent, modem_bridge, offline_models):  # as pip does on installing
+        compileall.compile_dir(package.__path__[0], quiet=2)
     starts_s = np.median([[_startup_s(None), _startup_s("")] for _ in range(_STARTS)], axis=0)
     with _serving(None) as bare:
         with _serving('[tuning]\nmode = "off"') as daemon:

@@ -55,10 +55,10 @@ def _programme(
     from offline_models.cell import content
     from offline_models.playback.video import read_video
 
-    videos = [read_video(folder) for folder in folders or []]
+    videos = [read_video(folder, with_quality=True) for folder in folders or []]
     for folder, video in zip(folders or [], videos, strict=True):
-        if video.quality is None or video.ladder is None:
-            raise InputError(f"--video: {folder} needs size/ and vmaf/ files named as in NAME_300k")
+        if video.ladder is None:
+            raise InputError(f"--video: {folder} needs its files named as in NAME_300k")
     if not videos:  # as in the paper: one video in a lone cell, and three in each of several
         videos = content.synthetic_videos(_SYNTHETIC_VIDEOS if scenario.cells > 1 else 1, segments)
         segment_s = content.SYNTHETIC_SEGMENT_S

@@ -126,7 +126,7 @@ def _build_stream(
     from offline_models.playback.stream import BUFFER_RANGE_S, Stream
     from offline_models.playback.video import read_video
 
-    video = read_video(video_dir) if video_dir else None
+    video = read_video(video_dir, with_quality=qoe == "quality") if video_dir else None
     ladder = video.ladder if video and video.ladder else PENSIEVE_LADDER
     if ladder_kbps is not None:
         try:

@@ -24,7 +24,7 @@ from agent.state_dir import MAX_SOCKET_PATH_BYTES
 from modem_bridge.errors import InputError
 
 SERVICE_NAME = pb.DESCRIPTOR.services_by_name["Linkwise"].full_name
-_WORKER_THREADS = 8
+_WORKER_THREADS = 3  # they share one interpreter, so more only wait on each other
 _STOP_GRACE_S = 1.0
 _STATUS_CODES = {
     InputError: grpc.StatusCode.INVALID_ARGUMENT,

@@ -1,7 +1,6 @@
 """The rolling window of real downloads, turned back into a trace that can be replayed.
 
 The link does not depend on our choices, so any policy can be played over what was measured.
-History is cut into blocks by time, and every third block is kept from training for the gate.
 """
 
 import json
@@ -16,6 +15,7 @@ import numpy as np
 from agent.stream_description import StreamDescription
 from agent.trial.records import OutcomeRow
 from agent.trial.store import open_for_reading
+from agent.tuning.blocks import block_at, is_held_out
 from modem_bridge.errors import InputError
 from modem_bridge.sample import COUNTER_FIELD
 from modem_bridge.traces.resample import last_known
@@ -27,22 +27,12 @@ from offline_models.playback.simulator import PAYLOAD_SHARE
 from offline_models.playback.stream import LOOKAHEAD_SEGMENTS, Stream
 from offline_models.training.scenarios import EPISODE_SEGMENTS, EpisodeSampler, Scenario
 
-BLOCK_S = 60.0
-HELD_OUT_EVERY = 3
 _PERIOD_S = 0.5
 _MAX_PERIODS = 400  # per download
 _MAX_STREAMS = 6
 _SIZE_VARIANTS = 4
 _LIVE_FRAMES_PER_SEGMENT = 5  # players report no frames, and few are cheap to simulate
 _MAX_VIDEO_SEGMENTS = 2000  # the state cannot tell longer videos apart
-
-
-def block_at(history_s: float) -> int:
-    return int(history_s // BLOCK_S)
-
-
-def is_held_out(block: int) -> bool:
-    return block % HELD_OUT_EVERY == HELD_OUT_EVERY - 1
 
 
 @dataclass(frozen=True)

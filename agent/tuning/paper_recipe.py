@@ -12,7 +12,7 @@ import numpy as np
 from agent.stream_description import StreamDescription
 from agent.trial.feature_blob import unpack_features
 from agent.trial.store import open_for_reading
-from agent.tuning.history import block_at, is_held_out
+from agent.tuning.blocks import block_at, is_held_out
 from agent.tuning.jobs import Job
 from offline_models.playback.stream import StreamBatch
 from offline_models.training.column import ColumnTrainer

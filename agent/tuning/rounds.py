@@ -3,7 +3,8 @@
 from collections.abc import Callable
 
 from agent.tuning import gate
-from agent.tuning.history import History, block_at, build_history, is_held_out, read_outcomes
+from agent.tuning.blocks import block_at, is_held_out
+from agent.tuning.history import History, build_history, read_outcomes
 from agent.tuning.jobs import ColumnRecord, Estimate, Job, Result
 from modem_bridge.traces.trace import Floats
 from offline_models.policies.onnx_policy import OnnxPolicy

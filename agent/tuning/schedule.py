@@ -5,7 +5,7 @@ few looks keep the gate's evidence strong.
 """
 
 from agent.settings import TuningSettings
-from agent.tuning.history import BLOCK_S, HELD_OUT_EVERY
+from agent.tuning.blocks import BLOCK_S, HELD_OUT_EVERY
 from agent.tuning.state import Profile
 
 _GROWTH = 0.25

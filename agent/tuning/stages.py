@@ -12,7 +12,7 @@ from agent.settings import TuningSettings
 from agent.stream_description import StreamDescription
 from agent.trial.records import EventRow
 from agent.trial.store import Store
-from agent.tuning.history import BLOCK_S, block_at
+from agent.tuning.blocks import BLOCK_S, block_at
 from agent.tuning.jobs import ColumnRecord, Failure, Job, Result
 from agent.tuning.runners import Runner
 from agent.tuning.schedule import iterations_due

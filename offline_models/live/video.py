@@ -98,7 +98,7 @@ def _read_frames(path: Path) -> tuple[Floats, Floats, int]:
 
 
 def synthetic_video(
-    rng: np.random.Generator, segment_sizes: Floats, frames_per_segment: int
+    rng: "np.random.Generator", segment_sizes: Floats, frames_per_segment: int
 ) -> LiveVideo:
     """Segments of the given relative sizes, each led by a large I-frame and published unevenly."""
     shape = len(segment_sizes), frames_per_segment

@@ -26,8 +26,8 @@ class Video:
     quality: Floats | None = None  # [segment, rung]
 
 
-def read_video(folder: Path) -> Video:
-    """Sizes are in the folder or in its size/. Qualities may be in its vmaf/ or quality/."""
+def read_video(folder: Path, *, with_quality: bool = False) -> Video:
+    """Sizes are in the folder or in its size/. Qualities are in its vmaf/ or quality/."""
     if not folder.is_dir():
         raise InputError(f"{folder}: not a folder; give the folder that holds the size files")
     sizes = folder / "size" if (folder / "size").is_dir() else folder
@@ -43,9 +43,12 @@ def read_video(folder: Path) -> Video:
         raise InputError(f"{sizes}: no size files; name them video_size_0, ... or NAME_300k, ...")
     sizes_bytes = _read_columns(sizes, [path for _, path in files], are_sizes=True)
     ladder = Ladder(number for number, _ in files) if pattern is _BY_BITRATE else None
-    qualities = next((own for name in _QUALITY_FOLDERS if (own := folder / name).is_dir()), None)
-    quality = _read_quality(qualities, sizes_bytes.shape) if qualities else None
-    return Video(sizes_bytes, ladder, quality)
+    if not with_quality:
+        return Video(sizes_bytes, ladder)
+    for qualities in map(folder.joinpath, _QUALITY_FOLDERS):
+        if qualities.is_dir():
+            return Video(sizes_bytes, ladder, _read_quality(qualities, sizes_bytes.shape))
+    raise InputError(f"{folder}: has no vmaf/ or quality/ folder; give a file in it for each rung")
 
 
 def _read_quality(folder: Path, shape: tuple[int, ...]) -> Floats:
@@ -84,6 +87,9 @@ def _read_column(path: Path, *, are_sizes: bool) -> Floats:
         raise InputError(f"{path}: holds no {what} a line")
     try:
         values = parse_numbers([cell for _, cell in lines], comma_is_decimal=not are_sizes)
+        if not are_sizes and (known := np.flatnonzero(~np.isnan(values))).size:
+            # VMAF has no value for some segments, such as black ones. Their neighbours stand in.
+            values = np.interp(np.arange(len(values)), known, values[known])
         usable = values > 0 if are_sizes else np.abs(values) <= MAX_QUALITY
         if not usable.all():
             problem = "a size must be above zero" if are_sizes else "not a quality score"

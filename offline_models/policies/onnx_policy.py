@@ -24,6 +24,7 @@ class OnnxPolicy:
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = options.inter_op_num_threads = 1
         options.add_session_config_entry("session.load_model_format", "ONNX")
+        options.enable_cpu_mem_arena = False  # a megabyte a model, for no gain at these sizes
         options.log_severity_level = 4
         self._session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
 

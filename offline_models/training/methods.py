@@ -100,8 +100,8 @@ def _graab(training: Sequence[Trace], validation: Sequence[Trace], stream: Strea
         rule=UpdateRule(clip=_UNCLIPPED, minibatch=512),
         players=64,  # for each worker
         imitation_iterations=2,
-        learning_rate=(1e-3, 2e-4),
-        entropy_weight=(5, 0.005),
+        learning_rate=(3e-4, 1e-4),
+        entropy_weight=(0.1, 0.005),
         advantage_noise=0.3,
         sharing=Sharing(),
     )

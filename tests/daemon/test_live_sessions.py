@@ -67,7 +67,7 @@ def watch(rig, trace, segments, *, chunked=False, tells_wait=True, flags_chunked
     ],
 )
 def test_waiting_for_the_encoder_is_not_read_as_a_slow_link(rig, reporting):
-    replies, steps = watch(rig, stepped_trace((999, 30)), 50, **reporting)
+    replies, steps = watch(rig, stepped_trace((999, 30)), 70, **reporting)
     assert {reply.rung_id for reply in replies[-10:]} == {"uhd"}
     assert sum(step.stall_s[0] for step in steps[2:]) < 0.5
     assert steps[-1].latency_s[0] < 6

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from support import linkwise, linkwise_json
 
+from modem_bridge.errors import InputError
 from modem_bridge.traces import read_traces
 from offline_models.cell.beamforming import improve, rate_of
 from offline_models.cell.channel import Channel, fading_correlation
@@ -111,15 +112,26 @@ def test_the_fit_recovers_a_known_curve_and_follows_real_vmaf(data_dir):
     mbps = np.array([[0.3, 0.75, 1.2, 1.85, 2.85, 3.2]])
     fit = fit_rate_quality(mbps, 12 * np.log(9 * mbps + 1))
     assert fit.at(np.array([0.5])) == pytest.approx(12 * np.log(5.5), rel=0.005)
-    video = read_video(data_dir / "comyco/videos/games/1")
+    video = read_video(data_dir / "comyco/videos/games/1", with_quality=True)
     mbps = video.sizes_bytes * 8 / 4e6
     error = fit_rate_quality(mbps, video.quality).at(mbps.T).T - video.quality
     assert np.sqrt(np.mean(error**2)) < video.quality.std(axis=1).mean() / 3
 
 
 def test_qualities_numbered_downwards_are_put_in_order(data_dir):
-    video = read_video(data_dir / "comyco/envivio")
+    video = read_video(data_dir / "comyco/envivio", with_quality=True)
     assert (np.diff(video.quality.mean(axis=0)) > 0).all()
+
+
+def test_a_missing_quality_takes_its_neighbours_and_a_bad_one_spoils_only_that_preset(tmp_path):
+    for name, text in (("size", "900\n" * 3), ("vmaf", "60\nnan\n70\n")):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "a_300k").write_text(text)
+    assert read_video(tmp_path, with_quality=True).quality.tolist() == [[60], [65], [70]]
+    (tmp_path / "vmaf/a_300k").write_text("60\ngood\n70\n")
+    assert read_video(tmp_path).sizes_bytes.shape == (3, 1)
+    with pytest.raises(InputError, match="line 2"):
+        read_video(tmp_path, with_quality=True)
 
 
 def test_unfairness_is_the_root_of_one_minus_jains_index():
