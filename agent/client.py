@@ -35,11 +35,13 @@ class Client:
         self._timeout_s = timeout_s
         options = [("grpc.enable_http_proxy", 0), ("grpc.max_reconnect_backoff_ms", 2000)]
         if token is None:
+            if root_certificates:
+                raise ValueError("root_certificates: TLS needs the daemon's token too")
             self._channel = grpc.insecure_channel(self.address, options)
         else:
             credentials = grpc.composite_channel_credentials(
                 grpc.ssl_channel_credentials(root_certificates),
-                grpc.access_token_call_credentials(token),
+                grpc.access_token_call_credentials(token.strip()),
             )
             self._channel = grpc.secure_channel(self.address, credentials, options)
         self._stub = LinkwiseStub(self._channel)

@@ -20,7 +20,7 @@ from agent.tuning.state import Backbones
 from modem_bridge.durable import write_atomically
 from modem_bridge.sources.source import SourceReader
 from modem_bridge.sources.specs import open_sources
-from offline_models.card import check_inputs, find_model
+from offline_models.card import WEIGHTS_FILE, check_inputs, find_model, read_card, read_checked
 from offline_models.policies.onnx_policy import OnnxPolicy
 
 _log = logging.getLogger(__name__)
@@ -48,6 +48,8 @@ def start_daemon(
         *(find_model(m).absolute() for m in (settings.model, settings.live_model))
     )
     offline, live = map(OnnxPolicy.load, backbones)
+    for backbone in backbones:  # the tuner would find out only later
+        read_checked(backbone, read_card(backbone), WEIGHTS_FILE)
     check_inputs(settings.model, offline.shape, "on-demand")
     check_inputs(settings.live_model, live.shape, "live")
     trial = Trial(settings, offline, live)

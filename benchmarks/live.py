@@ -91,6 +91,7 @@ def _learn(method: str, iterations: int, streams: Sequence[LiveStream], seed: in
     )
     with tempfile.TemporaryDirectory() as out:
         run = Run(Path(out), seed, iterations=iterations)
+        # Only the preset is practised, as the others do; `live train` adds real players' streams.
         train(scenarios[:1], validate, replace(recipe, validations=3), run)
         return load_policy(out, {}, ("live", "live-frames"))
 

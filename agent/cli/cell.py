@@ -140,7 +140,7 @@ def traces(
 
     cell = _scenario(scenario, change)
     check_range("--duration-s", duration_s, 1, 86_400)
-    check_range("--period-s", period_s, cell.slot_s, duration_s / 2)
+    period_s = max(check_range("--period-s", period_s, 0, duration_s / 2), cell.slot_s)
     _check_size(drops * cell.users * duration_s / period_s, "--drops or --duration-s")
     programme = _programme(cell, videos, segment_s, segments=300)
     out.mkdir(parents=True, exist_ok=True)

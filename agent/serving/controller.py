@@ -145,7 +145,10 @@ class Controller:
         return profile_name(self.link.network, live=session.description.live)
 
     def _with_state(self, decision: Decision, session: Session) -> Decision:
-        features = build_features(session.state, self._offline.shape.history_length)
+        try:
+            features = build_features(session.state, self._offline.shape.history_length)
+        except (ArithmeticError, ValueError):  # perhaps the very reason that a rule served
+            return decision
         return decision._replace(features=features)
 
     def _shadow_decision(self, session: Session) -> Decision | None:

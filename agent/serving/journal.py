@@ -117,7 +117,7 @@ class Journal:
             *place_in_history,
             session.sizes_known,
             "",
-            download.encoder_wait_s if download.HasField("encoder_wait_s") else None,
+            download.encoder_wait_s or None if session.description.live else None,
         )
         self._store.add(lambda: row._replace(link_samples=_COMPACT.encode(link_samples.pairs())))
 

@@ -1,5 +1,8 @@
 """A live playback: latency, and downloads that spent part of their time waiting for the encoder."""
 
+from collections import deque
+from functools import cached_property
+
 import numpy as np
 
 from agent.serving import cleaning
@@ -8,12 +11,14 @@ from agent.serving.session import Session, Timing
 from offline_models.live.state import LiveState
 from offline_models.live.stream import MAX_FIRST_BYTE_SHARE, playback_rate
 
-# A download that the encoder paced lasts about a segment, whatever the link could do.
-_LONGEST_PACED, _EDGE_SEGMENTS = 1.15, 0.3
+# Times here are in segments. A download that the encoder paced lasts about one, on any link.
+_ABOUT_ONE, _LONGEST_PACED, _AT_THE_EDGE = (0.75, 1.25), 1.15, 0.3
 # It only shows that the link is at least this fast. The estimate climbs until a rung tests it.
 _PROBE_GROWTH, _PROBE_LEADS = 1.15, (1.3, 8.0)
 # One slow download may be a late encoder, so it only lowers the estimate. A second is believed.
-_LONGEST_IN_DOUBT, _DOUBT = 1.6, (0.7, (1.0, 4.0))
+_LONGEST_IN_DOUBT, _DOUBT_GROWTH, _DOUBT_LEADS = 1.6, 0.7, (1.0, 4.0)
+_SHORTEST_MEASURED = 0.005
+_MOST_CHARGED = 8  # more latency than this is the viewer's own pause or seek
 
 
 class LiveSession(Session):
@@ -42,28 +47,38 @@ class LiveSession(Session):
         # A server may hold a request until the segment exists.
         usual_s = state.recent(state.first_byte_history_s, 8).min() if state.downloads else np.inf
         first_byte_s = min(first_byte_s, 2 * usual_s + 0.005, MAX_FIRST_BYTE_SHARE * segment_s)
-        if download.HasField("encoder_wait_s"):
-            sending_s = max(transfer_s - download.encoder_wait_s, cleaning.MIN_TRANSFER_S)
+        sending_s = transfer_s - download.encoder_wait_s
+        if download.HasField("encoder_wait_s") and sending_s > _SHORTEST_MEASURED * transfer_s:
             return Timing(first_byte_s, sending_s, None)
         followed_paced, self._paced = self._paced, self._was_paced(transfer_s / segment_s)
-        state.chunked[0] = self.description.chunked or self._paced  # whatever the player said
-        in_doubt = followed_paced and transfer_s < _LONGEST_IN_DOUBT * segment_s
-        if not (self._paced or in_doubt):
+        if self._paced or download.HasField("encoder_wait_s"):
+            growth, leads = _PROBE_GROWTH, _PROBE_LEADS
+        elif followed_paced and transfer_s < _LONGEST_IN_DOUBT * segment_s:
+            growth, leads = _DOUBT_GROWTH, _DOUBT_LEADS
+        else:
             return Timing(first_byte_s, transfer_s, None)
         least_mbps = download.size_bytes * 8 / 1e6 / transfer_s
-        growth, leads = (_PROBE_GROWTH, _PROBE_LEADS) if self._paced else _DOUBT
         hoped_mbps = state.rate_history_mbps[0, -1] * growth * bool(state.downloads)
         lead = float(np.clip(hoped_mbps / least_mbps, *leads))
         return Timing(first_byte_s, transfer_s / lead, cleaning.ENCODER_PACED)
 
+    @cached_property
+    def _looked_chunked(self) -> deque[bool]:
+        return deque(maxlen=5)
+
     def _was_paced(self, transfer: float) -> bool:
-        """Times are in segments. A complete segment leaves the edge its download's time ahead."""
+        """A stream counts as chunked, whatever its player said, while most downloads look it."""
         state = self.state
         backlog = float(state.latency_s[0] - state.buffer_s[0]) / self.stream.segment_s
-        at_the_edge = self._knows_latency and backlog < min(_EDGE_SEGMENTS, transfer / 2)
-        if self.description.chunked:
-            return at_the_edge or (backlog < 1 and transfer < _LONGEST_PACED)
-        return at_the_edge and transfer > _EDGE_SEGMENTS
+        backlog *= self._knows_latency
+        # A segment that was complete when asked for leaves the edge its download's time ahead.
+        lasted_one = _ABOUT_ONE[0] < transfer < _ABOUT_ONE[1]
+        self._looked_chunked.append(lasted_one and backlog < 0.75 * transfer)
+        state.chunked[0] = self.description.chunked or sum(self._looked_chunked) >= 3
+        at_the_edge = self._knows_latency and backlog < _AT_THE_EDGE
+        longest = _LONGEST_IN_DOUBT if at_the_edge else _LONGEST_PACED
+        return bool(state.chunked[0]) and backlog < 1 and transfer < longest
 
     def _qoe(self, rung: int, stall_s: float) -> float:
-        return super()._qoe(rung, stall_s) - float(self.state.latency_cost(self.state.latency_s)[0])
+        charged_s = np.minimum(self.state.latency_s, _MOST_CHARGED * self.stream.segment_s)
+        return super()._qoe(rung, stall_s) - float(self.state.latency_cost(charged_s)[0])

@@ -47,14 +47,14 @@ def read_bare_rows(
 ) -> BareRows | None:
     """None if the text does not begin with rows of that width. `expected` describes a row.
 
-    If the format `is_known`, a first row of another width is an error like any later one.
+    If the format `is_known`, a faulty first row is an error like any later one, not a header.
     """
     lines: list[int] = []
     cells_in_order: list[str] = []
     headings: list[str] = []
     for number, line in enumerate(io.StringIO(text), start=1):
         cells = split_cells(line)
-        if len(cells) == width and is_number(cells[0]):
+        if len(cells) == width and any(map(is_number, cells if is_known else cells[:1])):
             lines.append(number)
             cells_in_order += cells
         elif not any(cells):

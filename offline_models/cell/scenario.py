@@ -1,8 +1,11 @@
 """A multi-cell downlink's settings. The defaults are the QDDRA paper's."""
 
+import math
 from typing import Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+_MAX_SNR_DB = 120  # past this, the noise is lost in rounding
 
 
 class CellScenario(BaseModel):
@@ -23,9 +26,9 @@ class CellScenario(BaseModel):
     unit_gain_distance_m: float = Field(200, gt=0, le=1e6)
     path_loss_exponent: float = Field(3, ge=2, le=6)
     shadowing_db: float = Field(8, ge=0, le=20)
-    shadowing_distance_m: float = Field(20, gt=0)  # over which it decorrelates
+    shadowing_distance_m: float = Field(20, ge=0.001)  # over which it decorrelates
     walking_m_per_s: float = Field(1.4, ge=0, le=100)
-    move_every_s: float = Field(5, gt=0)
+    move_every_s: float = Field(5, gt=0, le=1e6)
     quality_memory: float = Field(0.9, ge=0, lt=1)  # the paper's 1 - beta
     iterations: int = Field(10, ge=1, le=1000)  # of the scheduler, in each slot
 
@@ -37,6 +40,16 @@ class CellScenario(BaseModel):
     def _check_distances(self) -> Self:
         if self.min_distance_m >= self.radius_m:
             raise ValueError(f"min_distance_m must be below radius_m ({self.radius_m:g})")
+        loss_db = (
+            10
+            * self.path_loss_exponent
+            * math.log10(self.min_distance_m / self.unit_gain_distance_m)
+        )
+        if 10 * math.log10(self.power_w) - loss_db + 3 * self.shadowing_db > _MAX_SNR_DB:
+            raise ValueError(
+                f"the nearest user could pass {_MAX_SNR_DB} dB of signal over noise; lower "
+                "power_w, unit_gain_distance_m, path_loss_exponent or shadowing_db"
+            )
         return self
 
 

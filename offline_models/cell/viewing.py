@@ -30,7 +30,10 @@ class CellResult:
     def unfairness(self) -> Floats:
         """Per drop, the root of one minus Jain's index of QoE. A QoE below zero counts as zero."""
         qoe = np.maximum(self.scores.qoe_mean, 1e-9)
-        return np.sqrt(np.maximum(1 - qoe.mean(axis=1) ** 2 / (qoe**2).mean(axis=1), 0))
+        jain = qoe.mean(axis=1) ** 2 / (qoe**2).mean(axis=1)
+        # A drop in which nobody scores counts as the least fair, not as equal.
+        jain[(self.scores.qoe_mean <= 0).all(axis=1)] = 1 / qoe.shape[1]
+        return np.sqrt(np.maximum(1 - jain, 0))
 
 
 class _Viewer:

@@ -48,6 +48,8 @@ def read_broadcast(folder: Path) -> Broadcast:
             f"{folder}: holds {len(paths)} frame traces; give 1 to {MAX_RUNGS} files named "
             "frame_trace_0, frame_trace_1, ..."
         )
+    if len({path.name.lower().partition(".")[0] for path in paths}) < len(paths):
+        raise InputError(f"{folder}: two files have the same frame_trace number; remove the copy")
     rungs = sorted(map(_read_frames, paths), key=lambda rung: rung[1].mean())
     if len({(len(times_s), group) for times_s, _, group in rungs}) > 1:
         raise InputError(f"{folder}: the rungs differ in their frames or I-frames; they must match")

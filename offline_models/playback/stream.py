@@ -111,7 +111,7 @@ class StreamBatch:
     @cached_property
     def utility_span(self) -> Floats:
         span = self.utility[:, -1] - self.utility[:, 0]
-        return np.where(span > 0, span, 1.0)
+        return np.where(span > 1e-6, span, 1.0)
 
     @cached_property
     def bounded_stall_weight(self) -> Floats:

@@ -27,6 +27,20 @@ class OnnxPolicy:
         options.enable_cpu_mem_arena = False  # a megabyte a model, for no gain at these sizes
         options.log_severity_level = 4
         self._session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
+        self._check_fit()
+
+    def _check_fit(self) -> None:
+        shape, layout, actions = self.shape, self.shape.layout, self.shape.fixed_rungs or 2
+        sizes = {
+            "rows": (1, layout.rows, shape.history_length),
+            "scalars": (1, layout.scalars),
+            "rungs": (1, actions, layout.action_features),
+        }
+        declared = {each.name: each.shape[-1] for each in self._session.get_inputs()}
+        zeros = {name: np.zeros(size, np.float32) for name, size in sizes.items()}
+        fits = declared == {name: size[-1] for name, size in sizes.items()}
+        if not fits or self._session.run(None, zeros)[0].shape != (1, actions):
+            raise ValueError("it does not fit the shape on its card")
 
     @classmethod
     def load(cls, folder: Path) -> "OnnxPolicy":

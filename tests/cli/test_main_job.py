@@ -2,12 +2,13 @@ import json
 import os
 import subprocess
 import sys
+import urllib.request
 import zipfile
 
 from support import ROOT, linkwise_json
 
 
-def test_the_wheel_alone_runs_the_demo_from_a_folder_that_holds_an_agent_py(tmp_path):
+def test_the_wheel_alone_serves_and_runs_the_demo_from_a_folder_that_holds_an_agent_py(tmp_path):
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT]
     subprocess.run(build, check=True, capture_output=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
@@ -15,13 +16,20 @@ def test_the_wheel_alone_runs_the_demo_from_a_folder_that_holds_an_agent_py(tmp_
     (tmp_path / "agent.py").write_text("raise SystemExit('shadowed')")
     script = "import sys, offline_models as m; assert m.__file__.startswith(sys.argv.pop()); "
     script += "from agent.cli.main import main; main()"
-    done = subprocess.run(
-        [sys.executable, "-P", "-c", script, "demo", "--json", str(tmp_path / "site")],
-        cwd=tmp_path,
-        env={**os.environ, "PYTHONPATH": str(tmp_path / "site")},
-        capture_output=True,
-        text=True,
-    )
+    site, command = str(tmp_path / "site"), [sys.executable, "-P", "-c", script]
+    options = {"cwd": tmp_path, "env": {**os.environ, "PYTHONPATH": site}, "text": True}
+    with subprocess.Popen(
+        [*command, "serve", "--web-port=0", site], stderr=subprocess.PIPE, **options
+    ) as daemon:
+        try:
+            url = next(line.split()[-1] for line in daemon.stderr if "dashboard is at" in line)
+            opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+            assert all(
+                opener.open(url.rstrip("/") + path).read() for path in ("/", "/adapters/hlsjs.js")
+            )
+        finally:
+            daemon.terminate()
+    done = subprocess.run([*command, "demo", "--json", site], capture_output=True, **options)
     assert done.returncode == 0, done.stderr
     report = json.loads(done.stdout)
     assert "synthetic" in done.stderr and report["synthetic"]

@@ -35,7 +35,7 @@ def test_the_readmes_commands_run(tmp_path):
             if program == "make":
                 subprocess.run(["make", "-n", *words], cwd=ROOT, check=True, capture_output=True)
             elif program == "linkwise" and words[0] == "serve":
-                words = ["0" if word == "8765" else word for word in words]  # any free port
+                words = ["0" if w == "8765" else w for w in words if w != "&"]  # any free port
                 daemon = subprocess.Popen([LINKWISE, *words], cwd=tmp_path)
                 wait_for(Path(os.environ["XDG_STATE_HOME"], "linkwise/address").exists)
             elif program == "linkwise" and words[0] != "demo":

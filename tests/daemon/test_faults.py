@@ -25,7 +25,7 @@ from agent.tuning.state import load_column, load_state
 from modem_bridge.errors import InputError
 from modem_bridge.text import MAX_FILE_BYTES
 from modem_bridge.traces import read_trace
-from offline_models.card import GRAPH_FILE, read_card
+from offline_models.card import CARD_FILE, GRAPH_FILE, WEIGHTS_FILE, read_card
 from offline_models.networks.storage import load_network
 
 
@@ -111,13 +111,20 @@ def test_a_folder_that_turns_read_only_fails_no_decision(tmp_path, monkeypatch):
 def test_a_damaged_model_or_settings_file_stops_the_start_with_its_name(tmp_path):
     model, config = save_model(tmp_path / "model"), tmp_path / "s.toml"
     (model / GRAPH_FILE).write_bytes(b"torn")
+    weightless, misfit = save_model(tmp_path / "weightless"), save_model(tmp_path / "misfit")
+    (weightless / WEIGHTS_FILE).write_bytes(b"torn")
+    card = misfit / CARD_FILE
+    card.write_text(card.read_text().replace('"history_length": 8', '"history_length": 5'))
     config.write_bytes(b"\x00\x01model = ")
-    for flag, path in (("--model", model), ("--config", config)):
+    for flag, path in (
+        *(("--model", m) for m in (model, weightless, misfit)),
+        ("--config", config),
+    ):
         assert str(path) in linkwise("serve", flag, path, status=2).stderr
 
 
 @pytest.mark.parametrize("jump_s", [10 * 365 * 86_400, -10 * 365 * 86_400])
-def test_a_jump_of_the_wall_clock_loses_no_row_and_no_session(rig, monkeypatch, jump_s):
+def test_a_jump_of_the_wall_clock_ages_no_row_out(rig, monkeypatch, jump_s):
     playback, real_time = rig.open(), time.time
     rig.watch(3, playback)
     monkeypatch.setattr(store, "_PRUNE_INTERVAL_S", 0)
@@ -206,10 +213,10 @@ def test_under_tls_every_call_needs_the_token_and_the_private_socket_stays(tmp_p
 
         def status(token):
             trust = {"token": token, "root_certificates": tls["certificate"].read_bytes()}
-            with Client(rig.daemon.tls_address, timeout_s=30, **trust) as client:
+            with Client(rig.daemon.tls_address, timeout_s=30, **(trust if token else {})) as client:
                 return client.status()
 
-        assert status("0123456789abcdef").model_id == rig.client.status().model_id
+        assert status(tls["token_file"].read_text()).model_id == rig.client.status().model_id
         for token, code in (("0123456789abcdeX", "UNAUTHENTICATED"), (None, "UNAVAILABLE")):
             with pytest.raises(grpc.RpcError) as refusal:
                 status(token)

@@ -79,6 +79,32 @@ def test_a_link_that_is_truly_slow_is_still_seen_without_a_reported_wait(rig):
     assert np.median([reply.bitrate_kbps for reply in replies[-30:]]) <= 1000
 
 
+def test_whole_segments_are_measured_even_if_latency_is_counted_to_the_newest_one(rig):
+    playback = rig.open(live=True, segment_s=2)
+    for number, rung_id in enumerate(["sd", "mid", "mid", "hd", "mid"] * 2, start=1):
+        size_bytes = LADDER_KBPS[rung_id] * 250
+        download = Download(rung_id=rung_id, size_bytes=size_bytes, download_s=size_bytes * 8 / 3e6)
+        rig.now_s += 2
+        reply = playback.decide(download, buffer_s=4, latency_s=4)
+        assert reply.stage == number and "3 Mbit/s measured" in reply.reason
+
+
+def test_a_wait_that_fills_the_download_measures_nothing(rig):
+    download = Download(rung_id="sd", size_bytes=250_000, download_s=2, encoder_wait_s=2)
+    reply = rig.open(live=True, segment_s=2).decide(download, buffer_s=2)
+    assert reply.stage == 0 and "1.3 Mbit/s measured" in reply.reason
+
+
+def test_a_viewer_far_behind_the_edge_does_not_swamp_the_score(rig):
+    playback = rig.open(live=True, segment_s=2)
+    for latency_s in (4, 16, 3600):
+        download = Download(rung_id="sd", size_bytes=250_000, download_s=0.3)
+        playback.decide(download, buffer_s=4, latency_s=latency_s)
+    rig.daemon.controller._store.flush()
+    scores = [qoe for (qoe,) in query(rig.state_dir, "SELECT qoe FROM outcomes")]
+    assert scores[1:] == pytest.approx([1 - 0.185 * 7.5 * 8] * 2)
+
+
 def test_a_request_that_the_server_held_is_no_slow_link(rig):
     playback = rig.open(live=True, segment_s=2)
     for _ in range(12):

@@ -53,6 +53,12 @@ def test_bits_are_saved_where_they_buy_no_quality(rig):
     assert settled_kbps(easy) < settled_kbps(hard)
 
 
+def test_a_ladder_whose_qualities_barely_differ_is_served(rig):
+    quality = {rung_id: 1e-170 * value for rung_id, value in VMAF.items()}
+    assert rig.watch(2, rig.open(qoe=QUALITY, quality=quality))[-1].rung_id
+    assert rig.client.status().fallbacks == 0
+
+
 @pytest.mark.parametrize("quality", [None, {**VMAF, "hd": float("inf")}])
 def test_the_preset_needs_a_finite_quality_for_every_rung(rig, quality):
     with pytest.raises(grpc.RpcError, match=r"ladder\.quality"):

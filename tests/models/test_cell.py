@@ -135,8 +135,8 @@ def test_a_missing_quality_takes_its_neighbours_and_a_bad_one_spoils_only_that_p
 
 
 def test_unfairness_is_the_root_of_one_minus_jains_index():
-    scores = Scores(*[np.array([[5.0, 5, 5, 5], [8, 0, 0, -3]])] * 5)
-    assert CellResult(scores, 0).unfairness == pytest.approx([0, 0.75**0.5], abs=1e-6)
+    scores = Scores(*[np.array([[5.0, 5, 5, 5], [8, 0, 0, -3], [-1, -9, -5, -3]])] * 5)
+    assert CellResult(scores, 0).unfairness == pytest.approx([0, 0.75**0.5, 0.75**0.5], abs=1e-6)
 
 
 def test_wmmse_carries_more_and_qddra_shares_it_more_evenly():
@@ -208,6 +208,8 @@ def test_traces_are_marked_synthetic_and_their_fields_agree(tmp_path):
     [
         ("--set=min_distance_m=200", "min_distance_m"),
         ("--set=power_w=nan", "power_w"),
+        ("--set=unit_gain_distance_m=1e6", "unit_gain_distance_m"),
+        ("--set=move_every_s=1e308", "move_every_s"),
         ("--set=users=3", "users"),
         ("--set=power_w=1e-6", "power_w"),
         ("--scheduler=fifo", "--scheduler"),

@@ -201,7 +201,9 @@ def test_a_frame_trace_as_people_save_it_reads_like_a_clean_one(tmp_path, edit):
 
 
 @pytest.mark.parametrize("number", [1, 4])
-@pytest.mark.parametrize("line", ["0.1 900", "0.1 big 0", "0.1 -5 0", "0.1 900 2", "0.1 nan 0"])
+@pytest.mark.parametrize(
+    "line", ["0.1 900", "0.1 big 0", "0.1 -5 0", "0.1 900 2", "0.1 nan 0", "n/a 900 1"]
+)
 def test_a_malformed_frame_trace_is_refused_with_its_line(tmp_path, number, line):
     def edit(text):
         lines = text.split("\n")
@@ -209,6 +211,12 @@ def test_a_malformed_frame_trace_is_refused_with_its_line(tmp_path, number, line
 
     with pytest.raises(InputError, match=rf"frame_trace_0: line {number}:"):
         read_broadcast(write_live_video(tmp_path, edit=edit))
+
+
+def test_a_stray_copy_of_a_rung_is_refused(tmp_path):
+    (write_live_video(tmp_path) / "frame_trace_0.bak").write_text("")
+    with pytest.raises(InputError, match="same frame_trace number"):
+        read_broadcast(tmp_path)
 
 
 def test_the_real_videos_read_as_their_source_describes(data_dir):

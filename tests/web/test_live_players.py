@@ -47,9 +47,14 @@ def test_a_live_player_takes_the_rung_and_catches_up(broadcast, page, media, tmp
         page.wait_for_function("window.decisions?.length >= 16")
         assert page.evaluate(f"{VIDEO}.playbackRate") == pytest.approx(1.05)
         assert page.evaluate(TARGET_LATENCY[player]) < 7
+        page.evaluate(f"{VIDEO}.playbackRate = 0.5")  # the viewer's own choice
+        page.wait_for_function(f"{TARGET_LATENCY[player]} === 7")
+        assert page.evaluate(f"{VIDEO}.playbackRate") == 0.5
+        page.evaluate(f"{VIDEO}.playbackRate = 1")
+        page.wait_for_function(f"{VIDEO}.playbackRate > 1")
         page.evaluate("attachment.detach()")
         assert page.evaluate(f"{VIDEO}.playbackRate") == 1
-        assert page.evaluate(TARGET_LATENCY[player]) == pytest.approx(7, abs=1)
+        assert page.evaluate(TARGET_LATENCY[player]) == 7
     decisions = query(tmp_path, "SELECT rung, live_latency_s, network FROM decisions")
     rungs, latencies_s, networks = zip(*decisions[:16], strict=True)
     fetched = [rung for (rung,) in query(tmp_path, "SELECT rung FROM outcomes")]

@@ -448,7 +448,9 @@ class DecideRequest(_message.Message):
     it is a retry whose download is not counted again. 0: not numbered.
     """
     latency_s: _builtins.float
-    """Live only: from the playhead to the live edge. Absent: it is estimated from the buffer."""
+    """Live only: from the playhead to the frame being encoded now, which is later than the end of
+    the newest whole segment. Absent: it is estimated from the buffer.
+    """
     @_builtins.property
     def last_download(self) -> Global___Download:
         """Absent before the first segment, and when asking again with nothing new."""

@@ -69,7 +69,7 @@ export class Advisor {
     if (this.#detached.signal.aborted) return;
     const meter = new ViewingMeter(video, {
       seeking: () => {
-        playback.seeked = playback.hasSeeked = true;
+        playback.seeked = playback.wasMoved = true;
         this.forget();
       },
       ended: () => this.#closeSession(playback, "ENDING_FINISHED"),

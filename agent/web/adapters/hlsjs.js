@@ -17,16 +17,16 @@ export function attach(/** @type {any} */ hls, options = {}) {
     return Math.min(Math.max(maxBufferLength, bySizeS), maxMaxBufferLength, 3600);
   }
 
-  /** @type {{targetLatency: number | null, maxRate: number} | null} While ours stand in. */
+  /** @type {object | null} While ours stand in. */
   let ownLive = null;
 
   /** Its own catch-up would fight the daemon's playback rate. */
   function steerLive(/** @type {import("./client.js").LiveAdvice | null} */ advice) {
-    ownLive ??= { targetLatency: hls.targetLatency, maxRate: hls.config.maxLiveSyncPlaybackRate };
-    hls.config.maxLiveSyncPlaybackRate = advice ? 1 : ownLive.maxRate;
-    const targetS = advice?.targetLatencyS ?? ownLive.targetLatency;
-    if (targetS !== null) hls.targetLatency = targetS;
-    if (!advice) ownLive = null;
+    const { liveSyncDuration, maxLiveSyncPlaybackRate } = hls.config;
+    ownLive ??= { liveSyncDuration, maxLiveSyncPlaybackRate };
+    Object.assign(hls.config, advice ? { maxLiveSyncPlaybackRate: 1 } : ownLive);
+    if (advice) hls.targetLatency = advice.targetLatencyS;
+    else ownLive = null;
   }
 
   async function onFragment(/** @type {string} */ _, /** @type {any} */ { frag, part }) {
@@ -54,7 +54,11 @@ export function attach(/** @type {any} */ hls, options = {}) {
           segmentS: frag.duration,
           bufferTargetS: bufferTargetS(Math.max(...rungs.values())),
           live: Boolean(level.details?.live),
-          latencyS: hls.latency || undefined,
+          // hls.latency is not renewed until a seek has ended.
+          latencyS:
+            level.details?.live && hls.media
+              ? level.details.edge + level.details.age - hls.media.currentTime
+              : undefined,
           steer: steerLive,
         },
         {

@@ -20,7 +20,8 @@ export class Playback {
   /** @type {Promise<unknown>} */
   opening = Promise.resolve();
   seeked = false;
-  hasSeeked = false;
+  /** By the viewer's seek or pause. */
+  wasMoved = false;
   hasWarned = false;
   steeredRate = 1;
   /** @type {Stream | null} */
@@ -42,8 +43,10 @@ export class Playback {
 
   /** @param {Stream} stream */
   hasLeftTheEdge(stream) {
-    this.hasSeeked &&= (stream.latencyS ?? 0) > EDGE_SEGMENTS * stream.segmentS;
-    return this.hasSeeked;
+    const { paused, seeking, played } = this.video;
+    if (seeking || (paused && played.length > 0)) this.wasMoved = true;
+    else this.wasMoved &&= (stream.latencyS ?? 0) > EDGE_SEGMENTS * stream.segmentS;
+    return this.wasMoved;
   }
 
   /**

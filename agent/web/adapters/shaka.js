@@ -69,7 +69,9 @@ export function attach(/** @type {any} */ player, options = {}) {
       .filter(({ audio }) => audio?.id === chosen.audio?.id)
       .filter(({ bandwidth }) => segmentS * bandwidth < leftBits)
       .toSorted((a, b) => a.bandwidth - b.bandwidth);
-    const inTime = smaller.findLast(({ bandwidth }) => segmentS * bandwidth < bitsPerS * bufferS / 2);
+    const inTime = smaller.findLast(
+      ({ bandwidth }) => segmentS * bandwidth < (bitsPerS * bufferS) / 2,
+    );
     if (!smaller.length) return;
     advisor.forget();
     isSteering = false;
