@@ -16,8 +16,11 @@ install: .venv/installed
 demo: install
 	$(BIN)/linkwise demo
 
-test: lint
-	$(BIN)/pytest -n 2 --dist loadfile
+# Three workers on two cores: the browser tests mostly wait.
+test:
+	$(MAKE) -j2 lint
+	$(BIN)/python -m compileall -q agent modem_bridge offline_models
+	$(BIN)/pytest -n 3 --dist loadfile
 
 browser-tools:
 	tests/install_browser_tools.sh

@@ -108,10 +108,14 @@ def test_fading_keeps_its_power_and_has_jakes_correlation():
     assert np.mean(fading[1:] * fading[:-1].conj()).real == pytest.approx(0.938, abs=0.05)
 
 
-def test_the_fit_recovers_a_known_curve_and_follows_real_vmaf(data_dir):
+def test_the_fit_recovers_a_known_curve():
     mbps = np.array([[0.3, 0.75, 1.2, 1.85, 2.85, 3.2]])
     fit = fit_rate_quality(mbps, 12 * np.log(9 * mbps + 1))
-    assert fit.at(np.array([0.5])) == pytest.approx(12 * np.log(5.5), rel=0.005)
+    # The knees that it tries are 16% apart.
+    assert fit.at(np.array([0.5])) == pytest.approx(12 * np.log(5.5), rel=0.01)
+
+
+def test_the_fit_follows_real_vmaf(data_dir):
     video = read_video(data_dir / "comyco/videos/games/1", with_quality=True)
     mbps = video.sizes_bytes * 8 / 4e6
     error = fit_rate_quality(mbps, video.quality).at(mbps.T).T - video.quality

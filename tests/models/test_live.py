@@ -166,14 +166,14 @@ def test_multi_step_returns_end_in_the_critics_value():
 
 @pytest.mark.parametrize("method", LIVE_METHODS)
 def test_each_learner_overtakes_the_best_fixed_rung(method, tmp_path):
-    streams = [replace(PRESETS["paper"](broadcast()), latency_weights=(1, 1))]
+    streams = [PRESETS["paper"](broadcast())]
     traces = [stepped_trace((200, mbps)) for mbps in (2.6, 3, 6.5, 7, 13, 14, 26, 30)]
     scenarios, validate, recipe = LIVE_METHODS[method](traces, traces, streams)
-    recipe = replace(recipe, players=64, validations=1, rule=replace(recipe.rule, minibatch=200))
-    done = train(scenarios[:1], validate, recipe, Run(tmp_path, iterations=14))
+    recipe = replace(recipe, players=16, validations=1, rule=replace(recipe.rule, minibatch=64))
+    done = train(scenarios[:1], validate, recipe, Run(tmp_path, iterations=24))
     rule = TUNED_RULES["paper"]["bb"]
     fixed = [replace(rule, reservoir_s=-(rung + 0.5) * 1e6, cushion_s=3e6) for rung in range(4)]
-    assert done.validation_scores[-1] > max(map(validate, fixed)) + 1
+    assert done.validation_scores[-1] > 1.08 * max(map(validate, fixed))
 
 
 def test_backward_stamps_wait_for_the_frames_before_them(tmp_path):

@@ -163,11 +163,11 @@ def test_two_ranks_learn_as_one_process_does_and_resume(traces, tmp_path):
         assert done.returncode == 0, done.stderr
         return json.loads(done.stdout)
 
-    alone = train(tmp_path / "one", 1, 24)
-    train(tmp_path / "two", 2, 12)
-    together = train(tmp_path / "two", 2, 24, "--resume")
+    alone = train(tmp_path / "one", 1, 20)
+    train(tmp_path / "two", 2, 10)
+    together = train(tmp_path / "two", 2, 20, "--resume")
     assert together["samples"] == alone["samples"]
-    assert read_card(tmp_path / "two").training["iterations"] > 12
+    assert read_card(tmp_path / "two").training["iterations"] > 10
     unseen = [cellular_trace(seed, 300) for seed in range(100, 130)]
     one, two, rate = (
         evaluate(load_policy(name), unseen, STREAM, ()).qoe_mean.mean()

@@ -21,6 +21,8 @@ def run(out, iterations, players, method="ea3c", report=lambda _: None, **option
     recipe = replace(
         recipe, players=players, validations=2, rule=replace(recipe.rule, minibatch=256)
     )
+    if recipe.sharing:
+        recipe = replace(recipe, sharing=replace(recipe.sharing, copies=2, workers=4))
     train(scenarios, validate, recipe, Run(out, iterations=iterations, **options), report)
     return read_card(out).model_id
 
@@ -32,7 +34,7 @@ def run(out, iterations, players, method="ea3c", report=lambda _: None, **option
         ("pensieve", 40, 96),
         ("merina", 16, 96),
         ("ababr", 12, 32),
-        ("graab", 12, 32),
+        ("graab", 14, 32),
     ],
 )
 def test_training_overtakes_the_rate_rule(tmp_path, method, iterations, players):

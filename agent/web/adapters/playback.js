@@ -44,7 +44,8 @@ export class Playback {
   /** @param {Stream} stream */
   hasLeftTheEdge(stream) {
     const { paused, seeking, played } = this.video;
-    if (seeking || (paused && played.length > 0)) this.wasMoved = true;
+    // Before anything has played, a seek is the player's own, to its starting point.
+    if ((seeking || paused) && played.length > 0) this.wasMoved = true;
     else this.wasMoved &&= (stream.latencyS ?? 0) > EDGE_SEGMENTS * stream.segmentS;
     return this.wasMoved;
   }
@@ -63,8 +64,9 @@ export class Playback {
   /** Gives a live player its own speed and target back. */
   release() {
     if (!this.#steered) return;
-    if (this.video.playbackRate === this.steeredRate) this.video.playbackRate = 1;
-    this.#steered.steer?.(null);
+    const { playbackRate } = this.video;
+    this.#steered.steer?.(null); // dash.js resets the rate when its settings change
+    this.video.playbackRate = playbackRate === this.steeredRate ? 1 : playbackRate;
     [this.#steered, this.steeredRate] = [null, 1];
   }
 
