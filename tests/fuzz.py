@@ -1,7 +1,7 @@
 """Coverage-guided fuzzing of our parsers: python tests/fuzz.py TARGET CORPUS [libFuzzer flags]
 
 It needs `pip install atheris`, and is no part of `make test`. A parser may raise InputError and
-nothing else. Each find goes into tests/bridge/test_fuzz_finds.py.
+nothing else. Turn each find into a test beside that parser's others.
 """
 
 import contextlib
