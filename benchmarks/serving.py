@@ -118,9 +118,9 @@ def _latencies_s(bare: Server, daemon: Server, calls: int, rest_s: float = 0.001
         if samples := link_samples(time.monotonic() - pushed_s):
             daemon.method("PushLinkSamples")(samples.SerializeToString())
             pushed_s = time.monotonic()
+            assert pb.DecideResponse.FromString(daemon.decide(next(requests))).link_fields
         times_s[0].extend(_timed(bare.decide, itertools.repeat(b""), rest_s))
         times_s[1].extend(_timed(daemon.decide, requests, rest_s))
-    assert pb.DecideResponse.FromString(daemon.decide(next(requests))).link_fields
     return np.array(times_s)
 
 

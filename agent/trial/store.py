@@ -27,6 +27,11 @@ def open_for_reading(path: Path) -> closing[sqlite3.Connection]:
     return closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True, timeout=5))
 
 
+def _made(make_row: Callable[[], Row]) -> Row:
+    time.sleep(0)  # lets a waiting decision in, which a whole batch would hold up for milliseconds
+    return make_row()
+
+
 class Store:
     """Once open, it never raises: rows that cannot be written are counted in `dropped_rows`."""
 
@@ -59,7 +64,7 @@ class Store:
     def flush(self) -> None:
         with self._lock:
             waiting = [self._waiting.popleft() for _ in range(len(self._waiting))]
-            rows = [row() if callable(row) else row for row in waiting]
+            rows = [_made(row) if callable(row) else row for row in waiting]
             if prunes := time.monotonic() - self._pruned_at_s >= _PRUNE_INTERVAL_S:
                 self._pruned_at_s = time.monotonic()
             elif not rows:
