@@ -1,14 +1,14 @@
 """GRAAB: worker processes that share their gradients among several global copies.
 
-This process holds the copies and takes one gradient at a time, as they come. That stands for the
-paper's locks, and leaves none for a dying worker to keep.
+This process holds the copies and takes one gradient from each worker in turn. That stands for the
+paper's locks, leaves none for a dying worker to keep, and makes a seed repeat.
 """
 
 import copy
 import multiprocessing
 import signal
 from collections.abc import Sequence
-from multiprocessing.connection import Connection, wait
+from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 from typing import Any
 
@@ -54,9 +54,10 @@ class _GlobalCopy(torch.optim.Optimizer):
         self.fetch()
 
 
-def _work(scenarios: Sequence[Scenario], recipe: Recipe, connection: Connection) -> None:
+def _work(scenarios: Sequence[Scenario], recipe: Recipe, seed: int, connection: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     torch.set_num_threads(1)
+    torch.manual_seed(seed)
     learner = Ea3cLearner(scenarios, recipe)
     learner.network_optimiser = global_copy = _GlobalCopy(learner.network, connection)
     try:
@@ -69,7 +70,7 @@ def _work(scenarios: Sequence[Scenario], recipe: Recipe, connection: Connection)
 
 
 class GraabLearner:
-    """The first copy is the one that is validated and saved. Runs do not repeat exactly."""
+    """The first copy is the one that is validated and saved."""
 
     def __init__(self, scenarios: Sequence[Scenario], recipe: Recipe) -> None:
         assert recipe.sharing
@@ -95,10 +96,9 @@ class GraabLearner:
                 connection.send((progress, own_rng))
                 self._send_weights(connection)
             while busy:
-                if not (ready := wait(busy, _SILENCE_LIMIT_S)):
-                    connection = busy[0]
-                    raise TimeoutError
-                for connection in [each for each in busy if each in ready]:
+                for connection in list(busy):
+                    if not connection.poll(_SILENCE_LIMIT_S):
+                        raise TimeoutError
                     if isinstance(message := connection.recv(), int):
                         samples += message
                         busy.remove(connection)
@@ -135,7 +135,7 @@ class GraabLearner:
         context.set_forkserver_preload([__name__, "torch._dynamo"])
         for number in range(len(self._workers), self._sharing.workers):
             ours, theirs = context.Pipe()
-            arguments = self._scenarios, self._recipe, theirs
+            arguments = self._scenarios, self._recipe, int(torch.randint(2**31, ())), theirs
             process = context.Process(target=_work, args=arguments, daemon=True)
             process.start()
             theirs.close()

@@ -65,6 +65,11 @@ def test_a_gradient_moves_its_own_copy_fully_and_the_others_less():
     assert moved == pytest.approx([0.05, 0.1, 0.05])
 
 
+def test_workers_repeat_a_seed(tmp_path):
+    first, again = (run(tmp_path / name, 2, 4, "graab") for name in ("first", "again"))
+    assert first == again
+
+
 def test_a_dead_worker_ends_the_run_with_an_error_and_a_checkpoint_that_resumes(tmp_path):
     def kill_one(progress):
         if progress.iteration == 1:
