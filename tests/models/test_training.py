@@ -34,7 +34,7 @@ def run(out, iterations, players, method="ea3c", report=lambda _: None, **option
         ("pensieve", 40, 96),
         ("merina", 16, 96),
         ("ababr", 12, 32),
-        ("graab", 22, 32),
+        ("graab", 20, 32),
     ],
 )
 def test_training_overtakes_the_rate_rule(tmp_path, method, iterations, players):
