@@ -67,7 +67,8 @@ COLUMNS: dict[str, tuple[type, str]] = {
 }
 # Row 0 holds a download that came before any decision, or stands for a session that had none.
 _OPENINGS = (
-    "sessions s LEFT JOIN decisions d ON 0 "
+    # No row has that id. With `ON 0`, SQLite would scan every decision for each session.
+    "sessions s LEFT JOIN decisions d ON d.rowid = -1 "
     "LEFT JOIN outcomes o ON o.session_id = s.session_id AND o.number = 0 "
     "LEFT JOIN endings e ON e.session_id = s.session_id WHERE o.number = 0 "
     "OR NOT EXISTS (SELECT 1 FROM decisions WHERE session_id = s.session_id) ORDER BY s.time_s"
