@@ -47,6 +47,9 @@ def test_a_live_player_takes_the_rung_and_catches_up(broadcast, page, media, tmp
         page.wait_for_function("window.decisions?.length >= 16")
         assert page.evaluate(f"{VIDEO}.playbackRate") == pytest.approx(1.05)
         assert page.evaluate(TARGET_LATENCY[player]) < 7
+        decided = page.evaluate(f"{VIDEO}.currentTime += 0.1; decisions.length")  # as over a gap
+        page.wait_for_function(f"decisions.length >= {decided + 3}")
+        assert page.evaluate(f"{VIDEO}.playbackRate") == pytest.approx(1.05)
         page.evaluate(f"{VIDEO}.playbackRate = 0.5")  # the viewer's own choice
         page.wait_for_function(f"{TARGET_LATENCY[player]} === 7")
         assert page.evaluate(f"{VIDEO}.playbackRate") == 0.5

@@ -31,6 +31,7 @@ export class Playback {
   #toldWatchedS = 0;
   #toldMissedDecisions = 0;
   #sessions = 0;
+  #latencyUnmovedS = Infinity;
 
   /**
    * @param {HTMLMediaElement} video
@@ -44,9 +45,15 @@ export class Playback {
   /** @param {Stream} stream */
   hasLeftTheEdge(stream) {
     const { paused, seeking, played } = this.video;
-    // Before anything has played, a seek is the player's own, to its starting point.
+    const latencyS = stream.latencyS ?? 0;
+    // Players seek too, to start and over gaps, but that leaves them no further behind.
+    const edgeS = Math.max(
+      EDGE_SEGMENTS * stream.segmentS,
+      this.#latencyUnmovedS + stream.segmentS,
+    );
     if ((seeking || paused) && played.length > 0) this.wasMoved = true;
-    else this.wasMoved &&= (stream.latencyS ?? 0) > EDGE_SEGMENTS * stream.segmentS;
+    else this.wasMoved &&= latencyS > edgeS;
+    if (!this.wasMoved && !seeking && !paused) this.#latencyUnmovedS = latencyS;
     return this.wasMoved;
   }
 
