@@ -133,6 +133,7 @@ class Store:
         self.path.chmod(0o600)
         connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("PRAGMA synchronous = NORMAL")
+        connection.execute("PRAGMA cache_size = -256")  # KiB; appends touch only the last pages
         if version == 0:
             connection.executescript(
                 f"BEGIN; {SCHEMA} INSERT INTO device VALUES ('{self.device_id}'); "
