@@ -139,11 +139,14 @@ def run_study(model: Path, seeds: int, scratch: Path, plot: Path) -> None:
     sites = sorted(link_traces("icellspeed", "validation"), key=lambda site: site.mean_mbps)
     users = [make_user(site, model, scratch / str(index)) for index, site in enumerate(sites)]
     merina = [train_merina(scratch / f"merina-{seed}", seed) for seed in range(seeds)]
+    off_the_scale = {  # their losses would flatten the plot
+        "OTPV, paper's recipe": column(recipe="paper", gate=False),
+        "OTP, paper's recipe": column(recipe="paper", mode="otp", gate=False),
+    }
     methods = {
         "OTPV, replay recipe": column(),
         "OTP, replay recipe": column(mode="otp"),
-        "OTPV, paper's recipe": column(recipe="paper", gate=False),
-        "OTP, paper's recipe": column(recipe="paper", mode="otp", gate=False),
+        **off_the_scale,
         "All weights fine-tuned": whole_network([model], _ITERATIONS),
         "MERINA": whole_network(merina, 0),
         "MERINA, adapted": whole_network(merina, _ITERATIONS, clip=0.04),
@@ -182,7 +185,7 @@ def run_study(model: Path, seeds: int, scratch: Path, plot: Path) -> None:
                 )
                 for part in (weak, ~weak, weak | ~weak)
             ]
-            if "paper's" not in name:  # its losses would flatten the plot
+            if name not in off_the_scale:
                 gains[name] = leads[-1]
             cost = inference_s(networks[0], sites[0]) / inference_s(backbone, sites[0])
             yield [name, *(as_percent(*lead) for lead in leads), f"{cpu_s:.1f}", f"{cost:.2f}"]
