@@ -137,6 +137,18 @@ def test_playback_goes_on_through_a_cap_and_a_seek_which_is_no_stall(
     assert query(tmp_path, "SELECT sum(stall_s) < 0.6 FROM endings") == [(1,)]
 
 
+def test_a_video_is_finished_even_when_the_element_never_says_so(daemon_with, play, page, tmp_path):
+    # Chromium drops the event when dash.js's timer pauses the video at its last instant.
+    page.add_init_script("addEventListener('ended', e => e.stopImmediatePropagation(), true)")
+    with daemon_with("top") as url:
+        play(url, SHORT_BUFFER, speed=2)
+        page.wait_for_function(f"window.decisions?.length && {VIDEO}.currentTime > 0.2")
+        page.evaluate(f"{VIDEO}.currentTime = 38.2")
+        wait_for(lambda: query(tmp_path, "SELECT * FROM endings WHERE ending = 'finished'"))
+        assert page.evaluate(f"{VIDEO}.currentTime") > 39.7
+    assert query(tmp_path, "SELECT ending FROM endings") == [("finished",)]
+
+
 def test_the_player_keeps_its_emergency_abort_and_a_stall_is_reported(
     daemon_with, play, page, media, tmp_path
 ):

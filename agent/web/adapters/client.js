@@ -72,10 +72,20 @@ export class Advisor {
         playback.seeked = playback.wasMoved = true;
         this.forget();
       },
-      ended: () => this.#closeSession(playback, "ENDING_FINISHED"),
+      ended: () => this.finish(),
       error: () => this.#closeSession(playback, "ENDING_ERROR"),
     });
     const playback = (this.#playback = new Playback(video, meter));
+  }
+
+  /**
+   * The video has played to its end. Adapters pass on their player's word for it too, since the
+   * element fires no `ended` when the player pauses it first, or when it halts just short.
+   */
+  finish() {
+    if (!this.#playback) return;
+    this.#playback.meter.rest();
+    this.#closeSession(this.#playback, "ENDING_FINISHED");
   }
 
   end() {

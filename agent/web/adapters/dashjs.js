@@ -80,6 +80,7 @@ export function attach(/** @type {any} */ player, options = {}) {
       advisor.end();
       started = false;
     },
+    playbackEnded: ({ isLast }) => isLast && advisor.finish(), // once for each period
     // Its emergency rule has stepped down, and must not be outvoted.
     fragmentLoadingAbandoned: ({ mediaType }) => mediaType === "video" && advisor.forget(),
   };

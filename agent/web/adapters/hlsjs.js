@@ -86,6 +86,7 @@ export function attach(/** @type {any} */ hls, options = {}) {
     [Events.MANIFEST_LOADING]: () => queueMicrotask(begin),
     [Events.MEDIA_ATTACHING]: () => queueMicrotask(begin),
     [Events.MEDIA_DETACHING]: () => advisor.end(),
+    [Events.MEDIA_ENDED]: () => advisor.finish(),
     [Events.DESTROYING]: () => advisor.detach(),
     [Events.FRAG_LOADED]: onFragment,
     [Events.FRAG_LOAD_EMERGENCY_ABORTED]: () => advisor.forget(),

@@ -166,6 +166,7 @@ export function attach(/** @type {any} */ player, options = {}) {
       isSteering = false;
     },
     segmentappended: steer,
+    statechanged: (/** @type {any} */ { newstate }) => newstate === "ended" && advisor.finish(),
   };
   player.configure({ abrFactory: makeManager });
   player.getNetworkingEngine().registerResponseFilter(holdResponse);

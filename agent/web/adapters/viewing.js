@@ -32,10 +32,10 @@ export class ViewingMeter {
     listen("waiting", () => {
       if (this.#state === "playing" && !video.seeking) this.#enter("stalled");
     });
-    listen("pause", () => this.#enter("resting"));
+    listen("pause", () => this.rest());
     listen("seeking", () => {
       if (this.#state === "waiting to start") return; // players seek to their first frame
-      this.#enter("resting");
+      this.rest();
       on.seeking();
     });
     listen("seeked", () => {
@@ -49,6 +49,11 @@ export class ViewingMeter {
   read() {
     this.#enter(this.#state);
     return { watchedS: this.#watchedS, stallS: this.#stallS };
+  }
+
+  /** Until it plays again, time is neither watched nor stalled. */
+  rest() {
+    this.#enter("resting");
   }
 
   stop() {
