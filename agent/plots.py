@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from agent.replay import Replay
-    from offline_models.playback.episodes import Scores
+    from offline_models.simulation.episodes import Scores
 
 _ENDINGS = (".png", ".svg", ".pdf")
 

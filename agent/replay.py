@@ -13,11 +13,11 @@ from modem_bridge.errors import InputError
 from modem_bridge.sources.replay import ReplaySource
 from modem_bridge.traces import Trace
 from modem_bridge.traces.trace import Floats
-from offline_models.playback.episodes import Scores, concatenate_scores, play_and_score, score
 from offline_models.playback.link_summary import field_mask
-from offline_models.playback.links import Links, TraceBank
-from offline_models.playback.simulator import Simulator, Step
 from offline_models.playback.stream import Stream
+from offline_models.simulation.episodes import Scores, concatenate_scores, play_and_score, score
+from offline_models.simulation.links import Links, TraceBank
+from offline_models.simulation.simulator import Simulator, Step
 
 _CALL_TIMEOUT_S = 60.0  # a busy machine must not change the result
 

@@ -27,10 +27,10 @@ from offline_models.cell.viewing import CellResult, play_cell
 from offline_models.evaluation import bootstrap_interval
 from offline_models.networks.actor_critic import Backbone, Progressive
 from offline_models.networks.storage import as_policy, load_network
+from offline_models.playback.policy import Policy
 from offline_models.playback.stream import Stream
 from offline_models.playback.video import Video, read_video
 from offline_models.policies.catalog import load_policy
-from offline_models.policies.policy import Policy
 from offline_models.training.column import ColumnRecipe, ColumnTrainer
 from offline_models.training.loop import train
 from offline_models.training.methods import split_for_validation, validator

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from benchmarks.datasets import SUITES, windows
 from benchmarks.report import print_table
 from offline_models.evaluation import PLAN, evaluate
-from offline_models.playback.episodes import play_and_score, simulate
-from offline_models.playback.experts import EXPERTS
+from offline_models.experts.search import EXPERTS
+from offline_models.simulation.episodes import play_and_score, simulate
 
 _TRACES = 4
 _HORIZONS = {

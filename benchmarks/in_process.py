@@ -19,10 +19,10 @@ from agent.settings import load_settings
 from agent.trial.arms import Arm
 from modem_bridge.traces import Trace
 from modem_bridge.traces.synthetic import cellular_trace
-from offline_models.playback.episodes import play, simulate
 from offline_models.playback.ladder import PENSIEVE_LADDER
 from offline_models.playback.stream import Stream
 from offline_models.policies.catalog import RULES, load_policy
+from offline_models.simulation.episodes import play, simulate
 
 _KBPS = PENSIEVE_LADDER.bitrates_kbps
 OPEN_REQUEST = pb.OpenSessionRequest(

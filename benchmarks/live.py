@@ -24,8 +24,8 @@ from offline_models.live.baselines import TUNED_RULES, LiveBufferBased, LiveMpc
 from offline_models.live.evaluation import LiveScores, evaluate_live
 from offline_models.live.stream import LEVEL_COUNT, PRESETS, LiveStream
 from offline_models.live.video import Broadcast, read_broadcast
+from offline_models.playback.policy import Policy
 from offline_models.policies.catalog import load_policy
-from offline_models.policies.policy import Policy
 from offline_models.training import live_methods
 from offline_models.training.loop import train
 from offline_models.training.recipe import Run

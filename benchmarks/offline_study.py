@@ -17,11 +17,11 @@ from benchmarks.report import as_percent, plot_intervals, print_table
 from modem_bridge.sample import GRANT_FIELDS
 from modem_bridge.traces import Trace
 from offline_models.evaluation import Interval, bootstrap_interval, evaluate
-from offline_models.playback.episodes import Scores, concatenate_scores
 from offline_models.playback.ladder import PENSIEVE_LADDER, Ladder
 from offline_models.playback.qoe import Qoe
 from offline_models.playback.stream import Stream
 from offline_models.policies.catalog import RULES, load_policy
+from offline_models.simulation.episodes import Scores, concatenate_scores
 from offline_models.training.loop import train
 from offline_models.training.methods import paper_form, validator
 from offline_models.training.recipe import Run

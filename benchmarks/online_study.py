@@ -29,9 +29,9 @@ from offline_models.card import find_model
 from offline_models.evaluation import bootstrap_interval, evaluate
 from offline_models.networks.actor_critic import ActorCritic
 from offline_models.networks.storage import as_policy, load_network
-from offline_models.playback.episodes import simulate
 from offline_models.playback.link_summary import LINK_FIELDS
 from offline_models.playback.stream import Stream
+from offline_models.simulation.episodes import simulate
 from offline_models.training.column import ColumnRecipe, ColumnTrainer
 from offline_models.training.loop import train
 from offline_models.training.methods import METHODS

@@ -11,9 +11,9 @@ import torch
 from benchmarks.datasets import LINK_SETS, SUITES, WIDE_LADDER, link_traces, windows
 from modem_bridge.traces import Trace
 from modem_bridge.traces.synthetic import stepped_trace
-from offline_models.playback.episodes import play_and_score, simulate
+from offline_models.playback.policy import Policy
 from offline_models.playback.stream import Stream
-from offline_models.policies.policy import Policy
+from offline_models.simulation.episodes import play_and_score, simulate
 from offline_models.training.loop import train
 from offline_models.training.recipe import Progress, Recipe, Run
 from offline_models.training.scenarios import Scenario, with_buffers

@@ -20,8 +20,8 @@ from benchmarks.report import as_percent, model_parser, print_table
 from modem_bridge.traces import Trace, join_traces
 from modem_bridge.traces.trace import Floats
 from offline_models.evaluation import bootstrap_interval
+from offline_models.experts.plan import play_plan
 from offline_models.playback.link_summary import LINK_FIELDS
-from offline_models.playback.plan import play_plan
 from offline_models.playback.stream import Stream
 
 _COMMUTES, _RUNS_PER_COMMUTER = ("bus", "car", "pedestrian"), 3

@@ -7,10 +7,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from modem_bridge.traces.trace import Floats, Trace
-from offline_models.playback.episodes import Scores, concatenate_scores, play_and_score, simulate
-from offline_models.playback.plan import play_plan
+from offline_models.experts.plan import play_plan
+from offline_models.playback.policy import Policy
 from offline_models.playback.stream import Stream
-from offline_models.policies.policy import Policy
+from offline_models.simulation.episodes import Scores, concatenate_scores, play_and_score, simulate
 
 PLAN: Literal["plan"] = "plan"
 _SEGMENTS_PER_BATCH = 50_000  # bounds memory, however many traces there are

@@ -9,8 +9,8 @@ import typer
 from agent.cli import options, output
 
 if TYPE_CHECKING:
-    from offline_models.playback.episodes import Scores
     from offline_models.playback.stream import Stream
+    from offline_models.simulation.episodes import Scores
 
 _TITLES = {"qoe_mean": "QoE", "qoe_sum": "QoE sum", "bitrate_mbps": "Mbit/s"}
 

@@ -65,7 +65,7 @@ def replay_and_report(
     from agent.plots import check_plot_path, plot_timeline
     from agent.replay import run_replay
     from agent.serving.decision import POLICY_NAMES
-    from offline_models.playback.episodes import recorded_fields
+    from offline_models.simulation.episodes import recorded_fields
 
     check_plot_path(plot)
     with (

@@ -94,6 +94,10 @@ class Controller:
             self.journal.decided(session, decision, shadow, reply, outcome, network, latency_s)
         return reply
 
+    def check_download(self, request: pb.CheckDownloadRequest) -> pb.CheckDownloadResponse:
+        self._sessions.find(request.session_id)
+        return pb.CheckDownloadResponse(reason="this session's downloads are not watched")
+
     def close_session(self, request: pb.CloseSessionRequest) -> pb.CloseSessionResponse:
         session = self._sessions.find(request.session_id)
         requests.check_report(request, session.rung_of)

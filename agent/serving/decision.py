@@ -8,9 +8,9 @@ from agent.trial.arms import Arm
 from offline_models.live.state import LiveState
 from offline_models.live.stream import SAFE_LEVEL
 from offline_models.playback.features import Features, Inputs, reference_rate_mbps
+from offline_models.playback.policy import at_most, best_allowed
 from offline_models.playback.state import PlayerState
 from offline_models.policies.onnx_policy import OnnxPolicy
-from offline_models.policies.policy import at_most, best_allowed
 from offline_models.policies.rules import RateBased
 
 POLICY_NAMES = {

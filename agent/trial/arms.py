@@ -7,9 +7,9 @@ from itertools import accumulate
 
 from agent.settings import PLAYER_POLICY, ArmSettings, Settings
 from modem_bridge.errors import InputError
+from offline_models.playback.policy import Policy
 from offline_models.policies.catalog import load_policy
 from offline_models.policies.onnx_policy import OnnxPolicy
-from offline_models.policies.policy import Policy
 
 
 @dataclass(frozen=True)

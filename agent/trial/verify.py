@@ -7,8 +7,8 @@ from pathlib import Path
 from agent.trial.feature_blob import unpack_features
 from agent.trial.rows import reading_store
 from offline_models.card import NetworkShape
+from offline_models.playback.policy import best_allowed
 from offline_models.policies.onnx_policy import OnnxPolicy
-from offline_models.policies.policy import best_allowed
 
 
 def verify_decisions(store: Path) -> Counter[str]:

@@ -12,7 +12,7 @@ import numpy as np
 from agent.tuning.history import History
 from modem_bridge.traces.trace import Floats
 from offline_models.evaluation import student_quantile
-from offline_models.policies.policy import Policy
+from offline_models.playback.policy import Policy
 
 MIN_BLOCKS = 3
 MARGIN = 0.003  # as a share of the offline QoE: a smaller gain is not worth a change

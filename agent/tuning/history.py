@@ -23,8 +23,8 @@ from modem_bridge.traces.trace import Floats, Trace, join_traces
 from offline_models.live.stream import MAX_FIRST_BYTE_SHARE, LiveStream
 from offline_models.live.video import synthetic_video
 from offline_models.playback.link_summary import LINK_FIELDS, RADIO_FIELDS
-from offline_models.playback.simulator import PAYLOAD_SHARE
 from offline_models.playback.stream import LOOKAHEAD_SEGMENTS, Stream
+from offline_models.simulation.simulator import PAYLOAD_SHARE
 from offline_models.training.scenarios import EPISODE_SEGMENTS, EpisodeSampler, Scenario
 
 _PERIOD_S = 0.5

@@ -16,7 +16,7 @@ from offline_models.networks.actor_critic import Backbone, Progressive
 from offline_models.networks.storage import load_network
 from offline_models.training.checkpoint import load_checkpoint, save_checkpoint
 from offline_models.training.column import ColumnRecipe, ColumnTrainer
-from offline_models.training.own_transitions import paper_trainer
+from offline_models.training.papers.otp import paper_trainer
 
 _log = logging.getLogger(__name__)
 CANDIDATE_FILE = "candidate.safetensors"

@@ -16,7 +16,7 @@ from agent.tuning.blocks import block_at, is_held_out
 from agent.tuning.jobs import Job
 from offline_models.playback.stream import StreamBatch
 from offline_models.training.column import ColumnTrainer
-from offline_models.training.own_transitions import Transition, learn_from
+from offline_models.training.papers.otp import Transition, learn_from
 
 
 def train(

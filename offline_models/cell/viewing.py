@@ -11,12 +11,12 @@ from modem_bridge.traces.trace import Floats, Trace
 from offline_models.cell.content import Programme
 from offline_models.cell.scenario import CellScenario
 from offline_models.cell.schedulers import Downlink
-from offline_models.playback.episodes import Scores, concatenate_scores, score
 from offline_models.playback.link_summary import field_mask
-from offline_models.playback.links import Links, TraceBank
-from offline_models.playback.simulator import PAYLOAD_SHARE, Simulator, Step
+from offline_models.playback.policy import Policy
 from offline_models.playback.stream import Stream
-from offline_models.policies.policy import Policy
+from offline_models.simulation.episodes import Scores, concatenate_scores, score
+from offline_models.simulation.links import Links, TraceBank
+from offline_models.simulation.simulator import PAYLOAD_SHARE, Simulator, Step
 
 _MAX_SLOWDOWN = 20  # of the videos' length, before the run is given up
 

@@ -7,10 +7,10 @@ import numpy as np
 from modem_bridge.traces.trace import Floats
 from offline_models.live.state import LiveState
 from offline_models.live.stream import LEVEL_COUNT, playback_rate
+from offline_models.playback.policy import Policy, at_most, best_allowed
 from offline_models.playback.qoe import segment_qoe
 from offline_models.playback.state import PlayerState, harmonic_mean
 from offline_models.playback.stream import Ints
-from offline_models.policies.policy import Policy, at_most, best_allowed
 
 _MAX_SEQUENCES = 4**3
 

@@ -8,10 +8,10 @@ import numpy as np
 from modem_bridge.traces.trace import Floats, Trace
 from offline_models.live.simulator import LiveSimulator, LiveStep
 from offline_models.live.stream import LiveStream
-from offline_models.playback.episodes import Scores
 from offline_models.playback.link_summary import LINK_FIELDS
-from offline_models.playback.links import Links, TraceBank
-from offline_models.policies.policy import Policy
+from offline_models.playback.policy import Policy
+from offline_models.simulation.episodes import Scores
+from offline_models.simulation.links import Links, TraceBank
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,11 @@ from offline_models.live.encoders import Encoders
 from offline_models.live.state import FRAME_HISTORY, LiveState
 from offline_models.live.stream import LEVEL_COUNT, LiveStream, playback_rate
 from offline_models.playback.link_summary import SUMMARY_WIDTH
-from offline_models.playback.links import Links
 from offline_models.playback.qoe import segment_qoe
-from offline_models.playback.simulator import PAYLOAD_SHARE
 from offline_models.playback.state import Downloads
 from offline_models.playback.stream import MAX_SEGMENTS, Bools, Ints
+from offline_models.simulation.links import Links
+from offline_models.simulation.simulator import PAYLOAD_SHARE
 
 _TINY = 1e-9
 

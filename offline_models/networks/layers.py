@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from offline_models.card import NetworkShape
 from offline_models.networks.latent import LATENT_ROWS, Latent
 from offline_models.playback.features import IS_LAST_RUNG
-from offline_models.playback.foresight import FORESIGHT_COUNT
+from offline_models.simulation.future_link import FORESIGHT_COUNT
 
 NOT_ALLOWED = -1e9  # the logit of a rung that may not be chosen
 

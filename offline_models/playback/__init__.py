@@ -1,1 +1,1 @@
-"""The ladder, QoE, the state builder, the simulator and the future-knowing plan."""
+"""What is being played and what a player knows: streams, QoE, the state and its features."""

@@ -6,9 +6,9 @@ from pathlib import Path
 from modem_bridge.errors import InputError
 from offline_models.card import check_inputs, find_model
 from offline_models.inputs import InputKind
+from offline_models.playback.policy import Policy
 from offline_models.policies.mpc import Mpc
 from offline_models.policies.onnx_policy import OnnxPolicy
-from offline_models.policies.policy import Policy
 from offline_models.policies.rules import Bola, BufferBased, RateBased
 
 RULES: dict[str, Policy] = {

@@ -3,10 +3,10 @@
 import numpy as np
 
 from modem_bridge.traces.trace import Floats
+from offline_models.playback.policy import best_allowed
 from offline_models.playback.qoe import segment_qoe
 from offline_models.playback.state import PlayerState, harmonic_mean
 from offline_models.playback.stream import LOOKAHEAD_SEGMENTS, Ints
-from offline_models.policies.policy import best_allowed
 
 _WINDOW = 5
 _MAX_SEQUENCES = 6**5  # the standard search; longer ladders get a shorter horizon

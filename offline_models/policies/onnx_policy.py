@@ -9,11 +9,11 @@ from modem_bridge.errors import InputError
 from offline_models.card import GRAPH_FILE, NetworkShape, read_card, read_checked
 from offline_models.live.stream import LEVEL_COUNT, SAFE_LEVEL
 from offline_models.playback.features import Features, Inputs
+from offline_models.playback.policy import best_allowed
 from offline_models.playback.state import PlayerState
-from offline_models.playback.steady import open_rungs
 from offline_models.playback.stream import Ints
 from offline_models.policies.graph_check import check_graph
-from offline_models.policies.policy import best_allowed
+from offline_models.policies.steady_guard import open_rungs
 
 
 class OnnxPolicy:

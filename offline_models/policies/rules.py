@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from offline_models.playback.policy import at_most, best_allowed
 from offline_models.playback.state import PlayerState, harmonic_mean
 from offline_models.playback.stream import Ints
-from offline_models.policies.policy import at_most, best_allowed
 
 
 class BufferBased:

@@ -11,7 +11,7 @@ from offline_models.card import NetworkShape
 from offline_models.live.evaluation import evaluate_live
 from offline_models.live.state import FRAME_HISTORY
 from offline_models.live.stream import LEVEL_COUNT, LiveStream
-from offline_models.policies.policy import Policy
+from offline_models.playback.policy import Policy
 from offline_models.training.methods import Plan
 from offline_models.training.random_streams import random_live_streams
 from offline_models.training.recipe import Published, Recipe

@@ -14,15 +14,15 @@ from pydantic import TypeAdapter
 from offline_models.card import ModelCard
 from offline_models.networks.actor_critic import Backbone
 from offline_models.networks.storage import as_policy, save_network
-from offline_models.policies.policy import Policy
+from offline_models.playback.policy import Policy
 from offline_models.training import ranks
-from offline_models.training.ababr import AbabrLearner
 from offline_models.training.checkpoint import load_checkpoint, save_checkpoint
-from offline_models.training.ea3c import Ea3cLearner
-from offline_models.training.graab import GraabLearner, WorkerError
+from offline_models.training.papers.ababr import AbabrLearner
+from offline_models.training.papers.graab import GraabLearner, WorkerError
+from offline_models.training.papers.tclivi import DoubleDqnLearner, TcliviLearner
+from offline_models.training.ppo import Ea3cLearner
 from offline_models.training.recipe import Progress, Recipe, Run
 from offline_models.training.scenarios import Scenario
-from offline_models.training.tclivi import DoubleDqnLearner, TcliviLearner
 from offline_models.training.update import pull_towards
 
 CHECKPOINT_FILE = "checkpoint.safetensors"

@@ -9,8 +9,8 @@ from modem_bridge.errors import InputError
 from modem_bridge.traces import Trace
 from offline_models.card import NetworkShape, describe_invalid
 from offline_models.evaluation import evaluate
+from offline_models.playback.policy import Policy
 from offline_models.playback.stream import Stream
-from offline_models.policies.policy import Policy
 from offline_models.training.recipe import Imitation, Recipe, Sharing
 from offline_models.training.scenarios import Scenario
 from offline_models.training.update import UpdateRule

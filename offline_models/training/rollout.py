@@ -11,10 +11,10 @@ from offline_models.live.simulator import LiveSimulator
 from offline_models.networks.actor_critic import ActorCritic
 from offline_models.networks.layers import NOT_ALLOWED, Batch
 from offline_models.playback.features import Features, Inputs
-from offline_models.playback.foresight import build_foresight
-from offline_models.playback.simulator import Simulator
+from offline_models.playback.policy import Policy
 from offline_models.playback.state import PlayerState
-from offline_models.policies.policy import Policy
+from offline_models.simulation.future_link import build_foresight
+from offline_models.simulation.simulator import Simulator
 
 _TEACHER_SHARPNESS = 2.0  # each neighbour of the teacher's rung is played a tenth of the time
 

@@ -9,9 +9,9 @@ from modem_bridge.traces.trace import Floats, Trace
 from offline_models.live.simulator import LiveSimulator
 from offline_models.live.stream import LEVEL_COUNT, LiveStream
 from offline_models.playback.link_summary import LINK_FIELDS, field_mask
-from offline_models.playback.links import Links, TraceBank
-from offline_models.playback.simulator import Simulator
 from offline_models.playback.stream import Stream
+from offline_models.simulation.links import Links, TraceBank
+from offline_models.simulation.simulator import Simulator
 from offline_models.training.random_streams import DrawStream, random_stream
 
 EPISODE_SEGMENTS = 48

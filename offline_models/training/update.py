@@ -9,7 +9,7 @@ from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
 from offline_models.networks.actor_critic import ActorCritic, Backbone, Progressive
-from offline_models.training.merina import latent_penalty
+from offline_models.training.papers.merina import latent_penalty
 from offline_models.training.rollout import Rollout, fast_arithmetic
 
 _HUBER_FROM = 5.0  # in QoE units: long outages must not drown the critic's other errors

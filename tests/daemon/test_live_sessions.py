@@ -16,9 +16,9 @@ from offline_models.live.stream import served_stream
 from offline_models.live.video import synthetic_video
 from offline_models.playback.ladder import Ladder
 from offline_models.playback.link_summary import field_mask
-from offline_models.playback.links import Links, TraceBank
 from offline_models.playback.stream import Stream
 from offline_models.policies.onnx_policy import OnnxPolicy
+from offline_models.simulation.links import Links, TraceBank
 
 RUNG_IDS = sorted(LADDER_KBPS, key=LADDER_KBPS.get)
 

@@ -13,7 +13,7 @@ from agent.serving.generated.linkwise_pb2_grpc import LinkwiseStub
 from agent.trial.feature_blob import unpack_features
 from modem_bridge.errors import InputError
 from offline_models.networks.actor_critic import Backbone
-from offline_models.policies.policy import best_allowed
+from offline_models.playback.policy import best_allowed
 
 
 @pytest.fixture

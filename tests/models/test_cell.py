@@ -16,10 +16,10 @@ from offline_models.cell.scenario import SCENARIOS, CellScenario
 from offline_models.cell.schedulers import SCHEDULERS, Downlink, SumRate
 from offline_models.cell.traces import MCS_EFFICIENCIES, cell_traces
 from offline_models.cell.viewing import CellResult, play_cell
-from offline_models.playback.episodes import Scores
 from offline_models.playback.ladder import Ladder
 from offline_models.playback.video import Video, read_video
 from offline_models.policies.catalog import RULES, load_policy
+from offline_models.simulation.episodes import Scores
 
 SHAPES = [
     *SCENARIOS.values(),

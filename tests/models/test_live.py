@@ -19,17 +19,17 @@ from offline_models.live.stream import PRESETS, Level, served_stream
 from offline_models.live.video import Broadcast, LiveVideo, read_broadcast, synthetic_video
 from offline_models.networks.actor_critic import Backbone, Progressive
 from offline_models.networks.storage import as_policy
-from offline_models.playback.foresight import build_foresight
 from offline_models.playback.ladder import Ladder
 from offline_models.playback.link_summary import field_mask
-from offline_models.playback.links import Links, TraceBank
 from offline_models.playback.stream import Stream
 from offline_models.policies.catalog import load_policy
+from offline_models.simulation.future_link import build_foresight
+from offline_models.simulation.links import Links, TraceBank
 from offline_models.training.live_methods import LIVE_METHODS
 from offline_models.training.loop import train
+from offline_models.training.papers.tclivi import multi_step_returns
 from offline_models.training.recipe import Run
 from offline_models.training.rollout import to_batch
-from offline_models.training.tclivi import multi_step_returns
 
 LADDER = Ladder((500, 1000))
 # Two frames of a second each to a segment. Frame n reaches the CDN at n seconds.

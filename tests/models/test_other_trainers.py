@@ -17,11 +17,11 @@ from modem_bridge.traces import read_traces
 from modem_bridge.traces.synthetic import cellular_trace, stepped_trace
 from offline_models.card import read_card
 from offline_models.evaluation import PLAN, evaluate, mean_ranks
-from offline_models.playback.episodes import play_and_score, simulate
-from offline_models.playback.experts import EXPERTS
+from offline_models.experts.search import EXPERTS
 from offline_models.policies.catalog import load_policy
-from offline_models.training.graab import GraabLearner, WorkerError
+from offline_models.simulation.episodes import play_and_score, simulate
 from offline_models.training.methods import METHODS, with_changes
+from offline_models.training.papers.graab import GraabLearner, WorkerError
 from offline_models.training.recipe import Recipe, Sharing
 
 LADDER = "--ladder-kbps", "2000,5000,9000,16000"

@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 from benchmarks.datasets import SUITES
 from modem_bridge.traces.synthetic import cellular_trace, stepped_trace
 from offline_models.evaluation import evaluate
-from offline_models.playback.episodes import play, simulate
 from offline_models.playback.ladder import Ladder
 from offline_models.playback.link_summary import LINK_FIELDS
 from offline_models.playback.qoe import BITRATE_PRESETS, Qoe
 from offline_models.playback.stream import Stream
 from offline_models.policies.catalog import RULES, load_policy
+from offline_models.simulation.episodes import play, simulate
 
 EA3C = load_policy("ea3c")
 ENDLESS = Stream(length_known=False, segments=150)

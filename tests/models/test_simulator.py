@@ -13,7 +13,6 @@ from modem_bridge.errors import InputError
 from modem_bridge.traces import Trace, read_trace
 from modem_bridge.traces.synthetic import cellular_trace, stepped_trace
 from offline_models.evaluation import PLAN, bootstrap_interval, evaluate
-from offline_models.playback.episodes import play, play_and_score, simulate
 from offline_models.playback.features import build_features
 from offline_models.playback.ladder import Ladder
 from offline_models.playback.link_summary import LINK_FIELDS
@@ -21,6 +20,7 @@ from offline_models.playback.qoe import Qoe
 from offline_models.playback.stream import Stream
 from offline_models.playback.video import read_video
 from offline_models.policies.catalog import RULES, load_policy
+from offline_models.simulation.episodes import play, play_and_score, simulate
 
 ROUND = Stream(Ladder([950, 1900, 3800]), buffer_target_s=9)  # 1, 2 and 4 Mbit/s on the wire
 

@@ -12,8 +12,8 @@ from support import query, serving, wait_for
 
 from agent.daemon import start_daemon
 from agent.settings import load_settings
+from offline_models.playback.policy import at_most
 from offline_models.policies.catalog import RULES
-from offline_models.policies.policy import at_most
 
 pytestmark = [pytest.mark.browser, pytest.mark.parametrize("player", ["dashjs", "hlsjs", "shaka"])]
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from modem_bridge.traces import Trace
 from offline_models.playback.link_summary import field_mask
-from offline_models.playback.links import Links, TraceBank
-from offline_models.playback.simulator import PAYLOAD_SHARE
+from offline_models.simulation.links import Links, TraceBank
+from offline_models.simulation.simulator import PAYLOAD_SHARE
 
 _HERE = Path(__file__).parent
 _PIECE_BYTES = 16_384

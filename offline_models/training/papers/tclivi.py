@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from offline_models.networks.actor_critic import Backbone
 from offline_models.networks.layers import Batch
-from offline_models.playback.foresight import FORESIGHT_COUNT
 from offline_models.playback.stream import Ints
+from offline_models.simulation.future_link import FORESIGHT_COUNT
 from offline_models.training.recipe import Progress, Recipe, between
 from offline_models.training.rollout import fast_arithmetic, to_batch
 from offline_models.training.scenarios import EpisodeSampler, Scenario

@@ -11,10 +11,10 @@ import numpy as np
 
 from modem_bridge.traces.trace import Floats
 from offline_models.playback.link_summary import summarise_link
-from offline_models.playback.links import Links
 from offline_models.playback.qoe import segment_qoe
 from offline_models.playback.state import Downloads, PlayerState
 from offline_models.playback.stream import LOOKAHEAD_SEGMENTS, Ints, Stream, StreamBatch
+from offline_models.simulation.links import Links
 
 PAYLOAD_SHARE = 0.95
 _WAIT_STEP_S = 0.5

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from offline_models.experts.search import EXPERTS
 from offline_models.networks.actor_critic import Backbone
 from offline_models.networks.layers import NOT_ALLOWED
-from offline_models.playback.experts import EXPERTS
-from offline_models.playback.simulator import Simulator
 from offline_models.policies.catalog import RULES
+from offline_models.simulation.simulator import Simulator
 from offline_models.training.recipe import Progress, Recipe, between
 from offline_models.training.rollout import Rollout, collect, fast_arithmetic
 from offline_models.training.scenarios import EpisodeSampler, Scenario

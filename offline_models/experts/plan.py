@@ -6,11 +6,11 @@ A pruned search, so its score is achievable and the true optimum is at least as 
 import numpy as np
 
 from modem_bridge.traces.trace import Floats
-from offline_models.playback.episodes import Scores, play_and_score
-from offline_models.playback.links import Links
 from offline_models.playback.qoe import segment_qoe
-from offline_models.playback.simulator import Simulator, transfer
 from offline_models.playback.stream import Ints
+from offline_models.simulation.episodes import Scores, play_and_score
+from offline_models.simulation.links import Links
+from offline_models.simulation.simulator import Simulator, transfer
 
 _PATHS_PER_RUNG = 200
 

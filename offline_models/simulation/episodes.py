@@ -7,10 +7,10 @@ import numpy as np
 
 from modem_bridge.traces.trace import Floats, Trace
 from offline_models.playback.link_summary import LINK_FIELDS, field_mask
-from offline_models.playback.links import Links, TraceBank
-from offline_models.playback.simulator import Simulator, Step
 from offline_models.playback.state import PlayerState
 from offline_models.playback.stream import Ints, Stream
+from offline_models.simulation.links import Links, TraceBank
+from offline_models.simulation.simulator import Simulator, Step
 
 
 @dataclass(frozen=True)

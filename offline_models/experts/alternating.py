@@ -6,10 +6,10 @@ import numpy as np
 
 from modem_bridge.errors import InputError
 from modem_bridge.traces.trace import Floats
-from offline_models.playback.links import Links
 from offline_models.playback.qoe import segment_qoe
-from offline_models.playback.simulator import Simulator, transfer
 from offline_models.playback.stream import Ints, Stream
+from offline_models.simulation.links import Links
+from offline_models.simulation.simulator import Simulator, transfer
 
 _MAX_ROUNDS = 8  # the alternation can cycle, so the best sequence met is the one that counts
 

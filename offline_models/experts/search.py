@@ -9,10 +9,10 @@ from functools import partial
 
 import numpy as np
 
-from offline_models.playback.alternating import alternating_expert
+from offline_models.experts.alternating import alternating_expert
 from offline_models.playback.qoe import segment_qoe
-from offline_models.playback.simulator import Simulator, transfer
 from offline_models.playback.stream import Ints
+from offline_models.simulation.simulator import Simulator, transfer
 
 _PATHS_PER_RUNG = 3
 

@@ -9,7 +9,7 @@ import torch
 from offline_models.networks.actor_critic import Progressive
 from offline_models.networks.layers import OutputLayer
 from offline_models.playback.features import Features
-from offline_models.playback.foresight import FORESIGHT_COUNT
+from offline_models.simulation.future_link import FORESIGHT_COUNT
 from offline_models.training.column import ColumnRecipe, ColumnTrainer
 from offline_models.training.rollout import Rollout, to_batch
 from offline_models.training.update import UpdateRule, pull_towards, trainable, update

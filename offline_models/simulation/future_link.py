@@ -11,10 +11,10 @@ import numpy as np
 
 from modem_bridge.traces.trace import Floats
 from offline_models.playback.features import Inputs, reference_rate_mbps
-from offline_models.playback.links import Links
-from offline_models.playback.simulator import PAYLOAD_SHARE
 from offline_models.playback.state import PlayerState
 from offline_models.playback.stream import Ints, StreamBatch
+from offline_models.simulation.links import Links
+from offline_models.simulation.simulator import PAYLOAD_SHARE
 
 # In segment lengths, so that they span the same number of decisions for every stream.
 _EDGES = np.array([0, 0.5, 1, 2, 3, 4.5, 6, 8, 11, 15, 20, 27, 36, 48, 64])

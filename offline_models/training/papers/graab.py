@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector
 
 from offline_models.networks.actor_critic import Backbone
-from offline_models.training.ea3c import Ea3cLearner
+from offline_models.training.ppo import Ea3cLearner
 from offline_models.training.recipe import Progress, Recipe, between
 from offline_models.training.scenarios import Scenario
 

@@ -1,0 +1,1 @@
+"""Each paper's own learner. The shipped recipe is `training/ppo.py`."""
