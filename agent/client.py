@@ -1,18 +1,34 @@
 """A small Python client for the daemon. The messages are those of proto/linkwise/v1."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import Self
 
 import grpc
 
 from agent.serving.generated import linkwise_pb2 as messages
-from agent.serving.generated.linkwise_pb2 import Download, LinkSample, QoeWeights, Viewing
+from agent.serving.generated.linkwise_pb2 import (
+    AbandonedDownload,
+    Download,
+    LinkSample,
+    QoeWeights,
+    Viewing,
+)
 from agent.serving.generated.linkwise_pb2_grpc import LinkwiseStub
 from agent.settings import configured_state_dir
 from agent.state_dir import find_address
 
-__all__ = ["Client", "Download", "LinkSample", "Playback", "QoeWeights", "Viewing", "messages"]
+__all__ = [
+    "AbandonedDownload",
+    "Client",
+    "Download",
+    "LinkSample",
+    "Playback",
+    "QoeWeights",
+    "Viewing",
+    "messages",
+]
 
 
 class Client:
@@ -59,6 +75,7 @@ class Client:
         player: str = "",
         chunked: bool = False,
         quality: Mapping[str, float] | None = None,
+        can_abandon: bool = False,
     ) -> "Playback":
         """`ladder_kbps` maps the player's own rung ids to bitrates, in any order."""
         request = messages.OpenSessionRequest(
@@ -74,6 +91,7 @@ class Client:
             playback_id=playback_id,
             player=player,
             chunked=chunked,
+            can_abandon=can_abandon,
         )
         opened = self._stub.OpenSession(request, timeout=self._timeout_s)
         return Playback(self._stub, opened, self._timeout_s)
@@ -107,6 +125,7 @@ class Playback:
     ) -> None:
         self.session_id, self.arm = opened.session_id, opened.arm
         self.observe_only = opened.observe_only  # replies then name no rung
+        self.rescue = opened.rescue  # replies then say when to call `check`
         self._stub, self._timeout_s = stub, timeout_s
         self._requests = 0
 
@@ -123,9 +142,16 @@ class Playback:
         viewing: Viewing | None = None,
         latency_s: float | None = None,
         next_quality: Mapping[str, float] | None = None,
+        upcoming_s: Sequence[float] = (),
+        abandoned: Iterable[AbandonedDownload] = (),
+        playback_rate: float | None = None,
+        paused: bool = False,
     ) -> messages.DecideResponse:
         self._requests += 1
-        upcoming = [messages.SegmentSizes(size_bytes=sizes) for sizes in upcoming_bytes]
+        upcoming = [
+            messages.SegmentSizes(size_bytes=sizes, duration_s=duration_s)
+            for sizes, duration_s in zip_longest(upcoming_bytes, upcoming_s)
+        ]
         if next_quality:
             upcoming = upcoming or [messages.SegmentSizes()]
             upcoming[0].quality.update(next_quality)
@@ -141,8 +167,39 @@ class Playback:
             latency_s=latency_s,
             request_number=self._requests,
             viewing=viewing,
+            abandoned=abandoned,
+            playback_rate=playback_rate,
+            paused=paused,
         )
         return self._stub.Decide(request, timeout=self._timeout_s)
+
+    def check(
+        self,
+        rung_id: str,
+        *,
+        received_bytes: int,
+        elapsed_s: float,
+        buffer_s: float,
+        total_bytes: int | None = None,
+        first_byte_s: float | None = None,
+        allowed_rung_ids: Iterable[str] = (),
+        playback_rate: float | None = None,
+        paused: bool = False,
+    ) -> messages.CheckDownloadResponse:
+        """Ask whether to keep a running download. Call it when a reply's `check_after_s` is up."""
+        request = messages.CheckDownloadRequest(
+            session_id=self.session_id,
+            rung_id=rung_id,
+            received_bytes=received_bytes,
+            total_bytes=total_bytes,
+            elapsed_s=elapsed_s,
+            first_byte_s=first_byte_s,
+            buffer_s=buffer_s,
+            allowed_rung_ids=allowed_rung_ids,
+            playback_rate=playback_rate,
+            paused=paused,
+        )
+        return self._stub.CheckDownload(request, timeout=self._timeout_s)
 
     def close(
         self,
@@ -151,6 +208,7 @@ class Playback:
         stall_s: float = 0.0,
         viewing: Viewing | None = None,
         ending: "messages.Ending.ValueType" = messages.ENDING_UNSPECIFIED,
+        abandoned: Iterable[AbandonedDownload] = (),
     ) -> None:
         request = messages.CloseSessionRequest(
             session_id=self.session_id,
@@ -158,5 +216,6 @@ class Playback:
             stall_s=stall_s,
             viewing=viewing,
             ending=ending,
+            abandoned=abandoned,
         )
         self._stub.CloseSession(request, timeout=self._timeout_s)

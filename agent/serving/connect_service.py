@@ -38,6 +38,7 @@ class _Service:
     def __init__(self, controller: Controller) -> None:
         self.open_session = _endpoint(controller.open_session)
         self.decide = _endpoint(controller.decide)
+        self.check_download = _endpoint(controller.check_download)
         self.close_session = _endpoint(controller.close_session)
         self.push_link_samples = _endpoint(controller.push_link_samples)
         self.get_status = _endpoint(controller.get_status)

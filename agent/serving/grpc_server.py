@@ -52,6 +52,7 @@ class _Servicer:
     def __init__(self, controller: Controller) -> None:
         self.OpenSession = _with_status_codes(controller.open_session)
         self.Decide = _with_status_codes(controller.decide)
+        self.CheckDownload = _with_status_codes(controller.check_download)
         self.CloseSession = _with_status_codes(controller.close_session)
         self.PushLinkSamples = _with_status_codes(controller.push_link_samples)
         self.GetStatus = _with_status_codes(controller.get_status)

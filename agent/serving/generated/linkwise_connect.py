@@ -21,7 +21,7 @@ from connectrpc.protocol import ProtocolType
 from connectrpc.server import ConnectASGIApplication, ConnectWSGIApplication, DEFAULT_READ_MAX_BYTES, Endpoint, EndpointSync
 from pyqwest import Client, SyncClient
 
-from .linkwise_pb2 import CloseSessionRequest, CloseSessionResponse, ControlTuningRequest, ControlTuningResponse, DecideRequest, DecideResponse, GetStatusRequest, GetStatusResponse, OpenSessionRequest, OpenSessionResponse, PushLinkSamplesRequest, PushLinkSamplesResponse
+from .linkwise_pb2 import CheckDownloadRequest, CheckDownloadResponse, CloseSessionRequest, CloseSessionResponse, ControlTuningRequest, ControlTuningResponse, DecideRequest, DecideResponse, GetStatusRequest, GetStatusResponse, OpenSessionRequest, OpenSessionResponse, PushLinkSamplesRequest, PushLinkSamplesResponse
 
 if TYPE_CHECKING:
     from collections.abc import AsyncGenerator, Iterable, Mapping
@@ -48,6 +48,13 @@ class Linkwise(Protocol):
         """
         Call once before each video segment. NOT_FOUND if the session is unknown, as after a restart
         of the daemon or a long silence: open a new one and carry on.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
+    async def check_download(self, request: CheckDownloadRequest, ctx: RequestContext[CheckDownloadRequest, CheckDownloadResponse], /) -> CheckDownloadResponse:
+        """
+        Call while a download is still running, at the time that the previous reply named.
+        NOT_FOUND if the session is unknown. On any failure, fall back on the player's own watchdog.
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
@@ -107,6 +114,17 @@ class LinkwiseASGIApplication(ConnectASGIApplication[Linkwise]):
                         stream_type=StreamType.UNARY,
                     ),
                     function=svc.decide,
+                ),
+                "/linkwise.v1.Linkwise/CheckDownload": Endpoint.unary(
+                    method=MethodInfo(
+                        name="CheckDownload",
+                        service_name="linkwise.v1.Linkwise",
+                        input=CheckDownloadRequest,
+                        output=CheckDownloadResponse,
+                        idempotency_level=IdempotencyLevel.UNKNOWN,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=svc.check_download,
                 ),
                 "/linkwise.v1.Linkwise/CloseSession": Endpoint.unary(
                     method=MethodInfo(
@@ -237,6 +255,30 @@ class LinkwiseClient(ConnectClient):
             headers=headers,
             timeout_ms=timeout_ms,
         )
+    async def check_download(
+        self,
+        request: CheckDownloadRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+    ) -> CheckDownloadResponse:
+        """
+        Call while a download is still running, at the time that the previous reply named.
+        NOT_FOUND if the session is unknown. On any failure, fall back on the player's own watchdog.
+        """
+        return await self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="CheckDownload",
+                service_name="linkwise.v1.Linkwise",
+                input=CheckDownloadRequest,
+                output=CheckDownloadResponse,
+                idempotency_level=IdempotencyLevel.UNKNOWN,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+        )
     async def close_session(
         self,
         request: CloseSessionRequest,
@@ -341,6 +383,13 @@ class LinkwiseSync(Protocol):
         """
         raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
 
+    def check_download(self, request: CheckDownloadRequest, ctx: RequestContext[CheckDownloadRequest, CheckDownloadResponse], /) -> CheckDownloadResponse:
+        """
+        Call while a download is still running, at the time that the previous reply named.
+        NOT_FOUND if the session is unknown. On any failure, fall back on the player's own watchdog.
+        """
+        raise ConnectError(Code.UNIMPLEMENTED, 'Not implemented')
+
     def close_session(self, request: CloseSessionRequest, ctx: RequestContext[CloseSessionRequest, CloseSessionResponse], /) -> CloseSessionResponse:
         """
         Reports the last download and frees the session. NOT_FOUND if the session is unknown.
@@ -395,6 +444,17 @@ class LinkwiseWSGIApplication(ConnectWSGIApplication):
                         stream_type=StreamType.UNARY,
                     ),
                     function=service.decide,
+                ),
+                "/linkwise.v1.Linkwise/CheckDownload": EndpointSync.unary(
+                    method=MethodInfo(
+                        name="CheckDownload",
+                        service_name="linkwise.v1.Linkwise",
+                        input=CheckDownloadRequest,
+                        output=CheckDownloadResponse,
+                        idempotency_level=IdempotencyLevel.UNKNOWN,
+                        stream_type=StreamType.UNARY,
+                    ),
+                    function=service.check_download,
                 ),
                 "/linkwise.v1.Linkwise/CloseSession": EndpointSync.unary(
                     method=MethodInfo(
@@ -519,6 +579,30 @@ class LinkwiseClientSync(ConnectClientSync):
                 service_name="linkwise.v1.Linkwise",
                 input=DecideRequest,
                 output=DecideResponse,
+                idempotency_level=IdempotencyLevel.UNKNOWN,
+                stream_type=StreamType.UNARY,
+            ),
+            headers=headers,
+            timeout_ms=timeout_ms,
+        )
+    def check_download(
+        self,
+        request: CheckDownloadRequest,
+        *,
+        headers: Headers | Mapping[str, str] | None = None, 
+        timeout_ms: int | None = None,
+    ) -> CheckDownloadResponse:
+        """
+        Call while a download is still running, at the time that the previous reply named.
+        NOT_FOUND if the session is unknown. On any failure, fall back on the player's own watchdog.
+        """
+        return self.execute_unary(
+            request=request,
+            method=MethodInfo(
+                name="CheckDownload",
+                service_name="linkwise.v1.Linkwise",
+                input=CheckDownloadRequest,
+                output=CheckDownloadResponse,
                 idempotency_level=IdempotencyLevel.UNKNOWN,
                 stream_type=StreamType.UNARY,
             ),

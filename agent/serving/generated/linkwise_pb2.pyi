@@ -67,6 +67,10 @@ class _LinkDataEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_LinkData.Val
     """No sample describes the last download. The decision rests on throughput alone."""
     LINK_DATA_STALE: _LinkData.ValueType  # 3
     """A source has gone quiet. The decision rests on throughput alone."""
+    LINK_DATA_SET_ASIDE: _LinkData.ValueType  # 4
+    """The samples disagree with the player's own bytes, as when other programs use the link. The
+    decision rests on throughput alone.
+    """
 
 class LinkData(_LinkData, metaclass=_LinkDataEnumTypeWrapper): ...
 
@@ -76,6 +80,10 @@ LINK_DATA_NONE: LinkData.ValueType  # 2
 """No sample describes the last download. The decision rests on throughput alone."""
 LINK_DATA_STALE: LinkData.ValueType  # 3
 """A source has gone quiet. The decision rests on throughput alone."""
+LINK_DATA_SET_ASIDE: LinkData.ValueType  # 4
+"""The samples disagree with the player's own bytes, as when other programs use the link. The
+decision rests on throughput alone.
+"""
 Global___LinkData: _TypeAlias = LinkData  # noqa: Y015
 
 class _Ending:
@@ -184,7 +192,9 @@ class OpenSessionRequest(_message.Message):
     PLAYBACK_ID_FIELD_NUMBER: _builtins.int
     PLAYER_FIELD_NUMBER: _builtins.int
     CHUNKED_FIELD_NUMBER: _builtins.int
+    CAN_ABANDON_FIELD_NUMBER: _builtins.int
     segment_s: _builtins.float
+    """The usual length of a segment. Give each one's own in SegmentSizes and Download."""
     buffer_target_s: _builtins.float
     """The level at which the player stops fetching."""
     segments: _builtins.int
@@ -199,6 +209,8 @@ class OpenSessionRequest(_message.Message):
     """The player software, such as "hls.js 1.7", for trial reports. At most 64 characters."""
     chunked: _builtins.bool
     """Live only: a segment is delivered while it is being encoded, as in low-latency DASH."""
+    can_abandon: _builtins.bool
+    """The player can give up a download and fetch the same segment on another rung."""
     @_builtins.property
     def ladder(self) -> _containers.RepeatedCompositeFieldContainer[Global___Rung]:
         """1 to 32 rungs, in any order."""
@@ -217,10 +229,11 @@ class OpenSessionRequest(_message.Message):
         playback_id: _builtins.str = ...,
         player: _builtins.str = ...,
         chunked: _builtins.bool = ...,
+        can_abandon: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_segments", b"_segments", "qoe", b"qoe", "segments", b"segments"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_segments", b"_segments", "buffer_target_s", b"buffer_target_s", "chunked", b"chunked", "ladder", b"ladder", "live", b"live", "playback_id", b"playback_id", "player", b"player", "qoe", b"qoe", "segment_s", b"segment_s", "segments", b"segments"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_segments", b"_segments", "buffer_target_s", b"buffer_target_s", "can_abandon", b"can_abandon", "chunked", b"chunked", "ladder", b"ladder", "live", b"live", "playback_id", b"playback_id", "player", b"player", "qoe", b"qoe", "segment_s", b"segment_s", "segments", b"segments"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__segments: _TypeAlias = _typing.Literal["segments"]  # noqa: Y015
     _WhichOneofArgType__segments: _TypeAlias = _typing.Literal["_segments", b"_segments"]  # noqa: Y015
@@ -235,21 +248,27 @@ class OpenSessionResponse(_message.Message):
     SESSION_ID_FIELD_NUMBER: _builtins.int
     ARM_FIELD_NUMBER: _builtins.int
     OBSERVE_ONLY_FIELD_NUMBER: _builtins.int
+    RESCUE_FIELD_NUMBER: _builtins.int
     session_id: _builtins.str
     arm: _builtins.str
     """This playback's arm, if a trial is running."""
     observe_only: _builtins.bool
     """The player's own ABR decides. Keep reporting, but do not wait for replies."""
+    rescue: _builtins.bool
+    """The daemon watches this session's downloads, so the player's own watchdog can rest while it
+    answers. False without can_abandon, for live streams, and in a trial arm without rescue.
+    """
     def __init__(
         self,
         *,
         session_id: _builtins.str = ...,
         arm: _builtins.str = ...,
         observe_only: _builtins.bool = ...,
+        rescue: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["arm", b"arm", "observe_only", b"observe_only", "session_id", b"session_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["arm", b"arm", "observe_only", b"observe_only", "rescue", b"rescue", "session_id", b"session_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -269,6 +288,7 @@ class Download(_message.Message):
     FROM_CACHE_FIELD_NUMBER: _builtins.int
     INIT_SEGMENT_FIELD_NUMBER: _builtins.int
     ENCODER_WAIT_S_FIELD_NUMBER: _builtins.int
+    DURATION_S_FIELD_NUMBER: _builtins.int
     rung_id: _builtins.str
     """The rung really fetched, which need not be the one that was chosen."""
     size_bytes: _builtins.int
@@ -285,6 +305,8 @@ class Download(_message.Message):
     """Live only: time after the first byte in which nothing came because nothing more was encoded.
     Absent: a download that the encoder seems to have paced counts as a lower bound on the link.
     """
+    duration_s: _builtins.float
+    """Seconds of video in it, from 0.1 to 60. Absent: as announced, or else the session's segment_s."""
     def __init__(
         self,
         *,
@@ -296,21 +318,66 @@ class Download(_message.Message):
         from_cache: _builtins.bool = ...,
         init_segment: _builtins.bool = ...,
         encoder_wait_s: _builtins.float | None = ...,
+        duration_s: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_encoder_wait_s", b"_encoder_wait_s", "_first_byte_s", b"_first_byte_s", "encoder_wait_s", b"encoder_wait_s", "first_byte_s", b"first_byte_s"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_duration_s", b"_duration_s", "_encoder_wait_s", b"_encoder_wait_s", "_first_byte_s", b"_first_byte_s", "duration_s", b"duration_s", "encoder_wait_s", b"encoder_wait_s", "first_byte_s", b"first_byte_s"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_encoder_wait_s", b"_encoder_wait_s", "_first_byte_s", b"_first_byte_s", "download_s", b"download_s", "encoder_wait_s", b"encoder_wait_s", "ended_ago_s", b"ended_ago_s", "first_byte_s", b"first_byte_s", "from_cache", b"from_cache", "init_segment", b"init_segment", "rung_id", b"rung_id", "size_bytes", b"size_bytes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_duration_s", b"_duration_s", "_encoder_wait_s", b"_encoder_wait_s", "_first_byte_s", b"_first_byte_s", "download_s", b"download_s", "duration_s", b"duration_s", "encoder_wait_s", b"encoder_wait_s", "ended_ago_s", b"ended_ago_s", "first_byte_s", b"first_byte_s", "from_cache", b"from_cache", "init_segment", b"init_segment", "rung_id", b"rung_id", "size_bytes", b"size_bytes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__duration_s: _TypeAlias = _typing.Literal["duration_s"]  # noqa: Y015
+    _WhichOneofArgType__duration_s: _TypeAlias = _typing.Literal["_duration_s", b"_duration_s"]  # noqa: Y015
     _WhichOneofReturnType__encoder_wait_s: _TypeAlias = _typing.Literal["encoder_wait_s"]  # noqa: Y015
     _WhichOneofArgType__encoder_wait_s: _TypeAlias = _typing.Literal["_encoder_wait_s", b"_encoder_wait_s"]  # noqa: Y015
     _WhichOneofReturnType__first_byte_s: _TypeAlias = _typing.Literal["first_byte_s"]  # noqa: Y015
     _WhichOneofArgType__first_byte_s: _TypeAlias = _typing.Literal["_first_byte_s", b"_first_byte_s"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__duration_s) -> _WhichOneofReturnType__duration_s | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__encoder_wait_s) -> _WhichOneofReturnType__encoder_wait_s | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__first_byte_s) -> _WhichOneofReturnType__first_byte_s | None: ...
 
 Global___Download: _TypeAlias = Download  # noqa: Y015
+
+@_typing.final
+class AbandonedDownload(_message.Message):
+    """A download that was given up, on the daemon's advice or by the player's own rule. It measures
+    the link and is never a segment. Report it once, in the next Decide or CloseSession.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RUNG_ID_FIELD_NUMBER: _builtins.int
+    RECEIVED_BYTES_FIELD_NUMBER: _builtins.int
+    ELAPSED_S_FIELD_NUMBER: _builtins.int
+    FIRST_BYTE_S_FIELD_NUMBER: _builtins.int
+    ENDED_AGO_S_FIELD_NUMBER: _builtins.int
+    rung_id: _builtins.str
+    received_bytes: _builtins.int
+    elapsed_s: _builtins.float
+    """From the request until it was given up."""
+    first_byte_s: _builtins.float
+    """From the request to the first byte; at most elapsed_s. Absent if unknown or none came."""
+    ended_ago_s: _builtins.float
+    """From giving it up to this call."""
+    def __init__(
+        self,
+        *,
+        rung_id: _builtins.str = ...,
+        received_bytes: _builtins.int = ...,
+        elapsed_s: _builtins.float = ...,
+        first_byte_s: _builtins.float | None = ...,
+        ended_ago_s: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_first_byte_s", b"_first_byte_s", "first_byte_s", b"first_byte_s"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_first_byte_s", b"_first_byte_s", "elapsed_s", b"elapsed_s", "ended_ago_s", b"ended_ago_s", "first_byte_s", b"first_byte_s", "received_bytes", b"received_bytes", "rung_id", b"rung_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__first_byte_s: _TypeAlias = _typing.Literal["first_byte_s"]  # noqa: Y015
+    _WhichOneofArgType__first_byte_s: _TypeAlias = _typing.Literal["_first_byte_s", b"_first_byte_s"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__first_byte_s) -> _WhichOneofReturnType__first_byte_s | None: ...
+
+Global___AbandonedDownload: _TypeAlias = AbandonedDownload  # noqa: Y015
 
 @_typing.final
 class Viewing(_message.Message):
@@ -395,6 +462,9 @@ class SegmentSizes(_message.Message):
 
     SIZE_BYTES_FIELD_NUMBER: _builtins.int
     QUALITY_FIELD_NUMBER: _builtins.int
+    DURATION_S_FIELD_NUMBER: _builtins.int
+    duration_s: _builtins.float
+    """Seconds of video in it, from 0.1 to 60. Absent: the session's segment_s."""
     @_builtins.property
     def size_bytes(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
         """By rung id. A missing rung is taken as bitrate x segment length."""
@@ -408,12 +478,15 @@ class SegmentSizes(_message.Message):
         *,
         size_bytes: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         quality: _abc.Mapping[_builtins.str, _builtins.float] | None = ...,
+        duration_s: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_duration_s", b"_duration_s", "duration_s", b"duration_s"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["quality", b"quality", "size_bytes", b"size_bytes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_duration_s", b"_duration_s", "duration_s", b"duration_s", "quality", b"quality", "size_bytes", b"size_bytes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__duration_s: _TypeAlias = _typing.Literal["duration_s"]  # noqa: Y015
+    _WhichOneofArgType__duration_s: _TypeAlias = _typing.Literal["_duration_s", b"_duration_s"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__duration_s) -> _WhichOneofReturnType__duration_s | None: ...
 
 Global___SegmentSizes: _TypeAlias = SegmentSizes  # noqa: Y015
 
@@ -432,6 +505,9 @@ class DecideRequest(_message.Message):
     REQUEST_NUMBER_FIELD_NUMBER: _builtins.int
     VIEWING_FIELD_NUMBER: _builtins.int
     LATENCY_S_FIELD_NUMBER: _builtins.int
+    ABANDONED_FIELD_NUMBER: _builtins.int
+    PLAYBACK_RATE_FIELD_NUMBER: _builtins.int
+    PAUSED_FIELD_NUMBER: _builtins.int
     session_id: _builtins.str
     buffer_s: _builtins.float
     """Seconds of video ahead of the playhead, the last download included."""
@@ -451,6 +527,10 @@ class DecideRequest(_message.Message):
     """Live only: from the playhead to the frame being encoded now, which is later than the end of
     the newest whole segment. Absent: it is estimated from the buffer.
     """
+    playback_rate: _builtins.float
+    """The viewer's speed, from 0.25 to 4. Absent: as before, and 1 at first. Live sessions ignore it."""
+    paused: _builtins.bool
+    """The viewer has paused, so the buffer does not drain."""
     @_builtins.property
     def last_download(self) -> Global___Download:
         """Absent before the first segment, and when asking again with nothing new."""
@@ -465,6 +545,12 @@ class DecideRequest(_message.Message):
 
     @_builtins.property
     def viewing(self) -> Global___Viewing: ...
+    @_builtins.property
+    def abandoned(self) -> _containers.RepeatedCompositeFieldContainer[Global___AbandonedDownload]:
+        """Given up since the previous Decide, oldest first; at most 32. Without a last_download, the
+        call asks again for the same segment.
+        """
+
     def __init__(
         self,
         *,
@@ -479,17 +565,24 @@ class DecideRequest(_message.Message):
         request_number: _builtins.int = ...,
         viewing: Global___Viewing | None = ...,
         latency_s: _builtins.float | None = ...,
+        abandoned: _abc.Iterable[Global___AbandonedDownload] | None = ...,
+        playback_rate: _builtins.float | None = ...,
+        paused: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_latency_s", b"_latency_s", "_segment_index", b"_segment_index", "last_download", b"last_download", "latency_s", b"latency_s", "segment_index", b"segment_index", "viewing", b"viewing"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_latency_s", b"_latency_s", "_playback_rate", b"_playback_rate", "_segment_index", b"_segment_index", "last_download", b"last_download", "latency_s", b"latency_s", "playback_rate", b"playback_rate", "segment_index", b"segment_index", "viewing", b"viewing"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_latency_s", b"_latency_s", "_segment_index", b"_segment_index", "allowed_rung_ids", b"allowed_rung_ids", "buffer_s", b"buffer_s", "last_download", b"last_download", "latency_s", b"latency_s", "request_number", b"request_number", "seeked", b"seeked", "segment_index", b"segment_index", "session_id", b"session_id", "stall_s", b"stall_s", "upcoming", b"upcoming", "viewing", b"viewing"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_latency_s", b"_latency_s", "_playback_rate", b"_playback_rate", "_segment_index", b"_segment_index", "abandoned", b"abandoned", "allowed_rung_ids", b"allowed_rung_ids", "buffer_s", b"buffer_s", "last_download", b"last_download", "latency_s", b"latency_s", "paused", b"paused", "playback_rate", b"playback_rate", "request_number", b"request_number", "seeked", b"seeked", "segment_index", b"segment_index", "session_id", b"session_id", "stall_s", b"stall_s", "upcoming", b"upcoming", "viewing", b"viewing"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__latency_s: _TypeAlias = _typing.Literal["latency_s"]  # noqa: Y015
     _WhichOneofArgType__latency_s: _TypeAlias = _typing.Literal["_latency_s", b"_latency_s"]  # noqa: Y015
+    _WhichOneofReturnType__playback_rate: _TypeAlias = _typing.Literal["playback_rate"]  # noqa: Y015
+    _WhichOneofArgType__playback_rate: _TypeAlias = _typing.Literal["_playback_rate", b"_playback_rate"]  # noqa: Y015
     _WhichOneofReturnType__segment_index: _TypeAlias = _typing.Literal["segment_index"]  # noqa: Y015
     _WhichOneofArgType__segment_index: _TypeAlias = _typing.Literal["_segment_index", b"_segment_index"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__latency_s) -> _WhichOneofReturnType__latency_s | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__playback_rate) -> _WhichOneofReturnType__playback_rate | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__segment_index) -> _WhichOneofReturnType__segment_index | None: ...
 
@@ -509,6 +602,7 @@ class DecideResponse(_message.Message):
     REQUEST_NUMBER_FIELD_NUMBER: _builtins.int
     TARGET_BUFFER_S_FIELD_NUMBER: _builtins.int
     PLAYBACK_RATE_FIELD_NUMBER: _builtins.int
+    CHECK_AFTER_S_FIELD_NUMBER: _builtins.int
     rung_id: _builtins.str
     bitrate_kbps: _builtins.float
     policy: Global___PolicyKind.ValueType
@@ -522,6 +616,10 @@ class DecideResponse(_message.Message):
     """Live only: the buffer to aim for, as it stands just after a segment has arrived."""
     playback_rate: _builtins.float
     """Live only: the speed, near 1, at which to play until the next reply. It leads to that buffer."""
+    check_after_s: _builtins.float
+    """Call CheckDownload if the download is still running this long after its request.
+    Absent: do not call.
+    """
     @_builtins.property
     def link_fields(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The LinkSample fields that went into this decision."""
@@ -539,21 +637,142 @@ class DecideResponse(_message.Message):
         request_number: _builtins.int = ...,
         target_buffer_s: _builtins.float | None = ...,
         playback_rate: _builtins.float | None = ...,
+        check_after_s: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_playback_rate", b"_playback_rate", "_target_buffer_s", b"_target_buffer_s", "playback_rate", b"playback_rate", "target_buffer_s", b"target_buffer_s"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_check_after_s", b"_check_after_s", "_playback_rate", b"_playback_rate", "_target_buffer_s", b"_target_buffer_s", "check_after_s", b"check_after_s", "playback_rate", b"playback_rate", "target_buffer_s", b"target_buffer_s"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_playback_rate", b"_playback_rate", "_target_buffer_s", b"_target_buffer_s", "bitrate_kbps", b"bitrate_kbps", "link_data", b"link_data", "link_fields", b"link_fields", "playback_rate", b"playback_rate", "policy", b"policy", "reason", b"reason", "request_number", b"request_number", "rung_id", b"rung_id", "stage", b"stage", "target_buffer_s", b"target_buffer_s"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_check_after_s", b"_check_after_s", "_playback_rate", b"_playback_rate", "_target_buffer_s", b"_target_buffer_s", "bitrate_kbps", b"bitrate_kbps", "check_after_s", b"check_after_s", "link_data", b"link_data", "link_fields", b"link_fields", "playback_rate", b"playback_rate", "policy", b"policy", "reason", b"reason", "request_number", b"request_number", "rung_id", b"rung_id", "stage", b"stage", "target_buffer_s", b"target_buffer_s"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__check_after_s: _TypeAlias = _typing.Literal["check_after_s"]  # noqa: Y015
+    _WhichOneofArgType__check_after_s: _TypeAlias = _typing.Literal["_check_after_s", b"_check_after_s"]  # noqa: Y015
     _WhichOneofReturnType__playback_rate: _TypeAlias = _typing.Literal["playback_rate"]  # noqa: Y015
     _WhichOneofArgType__playback_rate: _TypeAlias = _typing.Literal["_playback_rate", b"_playback_rate"]  # noqa: Y015
     _WhichOneofReturnType__target_buffer_s: _TypeAlias = _typing.Literal["target_buffer_s"]  # noqa: Y015
     _WhichOneofArgType__target_buffer_s: _TypeAlias = _typing.Literal["_target_buffer_s", b"_target_buffer_s"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__check_after_s) -> _WhichOneofReturnType__check_after_s | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__playback_rate) -> _WhichOneofReturnType__playback_rate | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__target_buffer_s) -> _WhichOneofReturnType__target_buffer_s | None: ...
 
 Global___DecideResponse: _TypeAlias = DecideResponse  # noqa: Y015
+
+@_typing.final
+class CheckDownloadRequest(_message.Message):
+    """A download that is still running."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SESSION_ID_FIELD_NUMBER: _builtins.int
+    RUNG_ID_FIELD_NUMBER: _builtins.int
+    RECEIVED_BYTES_FIELD_NUMBER: _builtins.int
+    TOTAL_BYTES_FIELD_NUMBER: _builtins.int
+    ELAPSED_S_FIELD_NUMBER: _builtins.int
+    FIRST_BYTE_S_FIELD_NUMBER: _builtins.int
+    BUFFER_S_FIELD_NUMBER: _builtins.int
+    ALLOWED_RUNG_IDS_FIELD_NUMBER: _builtins.int
+    PLAYBACK_RATE_FIELD_NUMBER: _builtins.int
+    PAUSED_FIELD_NUMBER: _builtins.int
+    session_id: _builtins.str
+    rung_id: _builtins.str
+    """The rung being fetched."""
+    received_bytes: _builtins.int
+    total_bytes: _builtins.int
+    """Absent: the size given in Decide, or else bitrate x length."""
+    elapsed_s: _builtins.float
+    """Since the request."""
+    first_byte_s: _builtins.float
+    """From the request to the first byte; at most elapsed_s. Absent if unknown or none has come."""
+    buffer_s: _builtins.float
+    """Seconds of video ahead of the playhead now."""
+    playback_rate: _builtins.float
+    """As in DecideRequest."""
+    paused: _builtins.bool
+    @_builtins.property
+    def allowed_rung_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The rungs that may be chosen now. Empty: those of the previous Decide."""
+
+    def __init__(
+        self,
+        *,
+        session_id: _builtins.str = ...,
+        rung_id: _builtins.str = ...,
+        received_bytes: _builtins.int = ...,
+        total_bytes: _builtins.int | None = ...,
+        elapsed_s: _builtins.float = ...,
+        first_byte_s: _builtins.float | None = ...,
+        buffer_s: _builtins.float = ...,
+        allowed_rung_ids: _abc.Iterable[_builtins.str] | None = ...,
+        playback_rate: _builtins.float | None = ...,
+        paused: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_first_byte_s", b"_first_byte_s", "_playback_rate", b"_playback_rate", "_total_bytes", b"_total_bytes", "first_byte_s", b"first_byte_s", "playback_rate", b"playback_rate", "total_bytes", b"total_bytes"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_first_byte_s", b"_first_byte_s", "_playback_rate", b"_playback_rate", "_total_bytes", b"_total_bytes", "allowed_rung_ids", b"allowed_rung_ids", "buffer_s", b"buffer_s", "elapsed_s", b"elapsed_s", "first_byte_s", b"first_byte_s", "paused", b"paused", "playback_rate", b"playback_rate", "received_bytes", b"received_bytes", "rung_id", b"rung_id", "session_id", b"session_id", "total_bytes", b"total_bytes"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__first_byte_s: _TypeAlias = _typing.Literal["first_byte_s"]  # noqa: Y015
+    _WhichOneofArgType__first_byte_s: _TypeAlias = _typing.Literal["_first_byte_s", b"_first_byte_s"]  # noqa: Y015
+    _WhichOneofReturnType__playback_rate: _TypeAlias = _typing.Literal["playback_rate"]  # noqa: Y015
+    _WhichOneofArgType__playback_rate: _TypeAlias = _typing.Literal["_playback_rate", b"_playback_rate"]  # noqa: Y015
+    _WhichOneofReturnType__total_bytes: _TypeAlias = _typing.Literal["total_bytes"]  # noqa: Y015
+    _WhichOneofArgType__total_bytes: _TypeAlias = _typing.Literal["_total_bytes", b"_total_bytes"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__first_byte_s) -> _WhichOneofReturnType__first_byte_s | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__playback_rate) -> _WhichOneofReturnType__playback_rate | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__total_bytes) -> _WhichOneofReturnType__total_bytes | None: ...
+
+Global___CheckDownloadRequest: _TypeAlias = CheckDownloadRequest  # noqa: Y015
+
+@_typing.final
+class CheckDownloadResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ABANDON_FIELD_NUMBER: _builtins.int
+    RUNG_ID_FIELD_NUMBER: _builtins.int
+    BITRATE_KBPS_FIELD_NUMBER: _builtins.int
+    REASON_FIELD_NUMBER: _builtins.int
+    CHECK_AFTER_S_FIELD_NUMBER: _builtins.int
+    LINK_DATA_FIELD_NUMBER: _builtins.int
+    LINK_FIELDS_FIELD_NUMBER: _builtins.int
+    abandon: _builtins.bool
+    """False: keep the download. True: give it up, and fetch the same segment on rung_id at once."""
+    rung_id: _builtins.str
+    """Set when abandon is. It is always a lower rung."""
+    bitrate_kbps: _builtins.float
+    reason: _builtins.str
+    """For people. Its wording may change."""
+    check_after_s: _builtins.float
+    """Call again if the download, or the one that replaces it, is still running this long from now.
+    Absent: do not call again for this segment.
+    """
+    link_data: Global___LinkData.ValueType
+    @_builtins.property
+    def link_fields(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The LinkSample fields that went into this answer."""
+
+    def __init__(
+        self,
+        *,
+        abandon: _builtins.bool = ...,
+        rung_id: _builtins.str = ...,
+        bitrate_kbps: _builtins.float = ...,
+        reason: _builtins.str = ...,
+        check_after_s: _builtins.float | None = ...,
+        link_data: Global___LinkData.ValueType = ...,
+        link_fields: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_check_after_s", b"_check_after_s", "check_after_s", b"check_after_s"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_check_after_s", b"_check_after_s", "abandon", b"abandon", "bitrate_kbps", b"bitrate_kbps", "check_after_s", b"check_after_s", "link_data", b"link_data", "link_fields", b"link_fields", "reason", b"reason", "rung_id", b"rung_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__check_after_s: _TypeAlias = _typing.Literal["check_after_s"]  # noqa: Y015
+    _WhichOneofArgType__check_after_s: _TypeAlias = _typing.Literal["_check_after_s", b"_check_after_s"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__check_after_s) -> _WhichOneofReturnType__check_after_s | None: ...
+
+Global___CheckDownloadResponse: _TypeAlias = CheckDownloadResponse  # noqa: Y015
 
 @_typing.final
 class CloseSessionRequest(_message.Message):
@@ -564,6 +783,7 @@ class CloseSessionRequest(_message.Message):
     STALL_S_FIELD_NUMBER: _builtins.int
     VIEWING_FIELD_NUMBER: _builtins.int
     ENDING_FIELD_NUMBER: _builtins.int
+    ABANDONED_FIELD_NUMBER: _builtins.int
     session_id: _builtins.str
     stall_s: _builtins.float
     ending: Global___Ending.ValueType
@@ -571,6 +791,10 @@ class CloseSessionRequest(_message.Message):
     def last_download(self) -> Global___Download: ...
     @_builtins.property
     def viewing(self) -> Global___Viewing: ...
+    @_builtins.property
+    def abandoned(self) -> _containers.RepeatedCompositeFieldContainer[Global___AbandonedDownload]:
+        """As in DecideRequest."""
+
     def __init__(
         self,
         *,
@@ -579,10 +803,11 @@ class CloseSessionRequest(_message.Message):
         stall_s: _builtins.float = ...,
         viewing: Global___Viewing | None = ...,
         ending: Global___Ending.ValueType = ...,
+        abandoned: _abc.Iterable[Global___AbandonedDownload] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["last_download", b"last_download", "viewing", b"viewing"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ending", b"ending", "last_download", b"last_download", "session_id", b"session_id", "stall_s", b"stall_s", "viewing", b"viewing"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["abandoned", b"abandoned", "ending", b"ending", "last_download", b"last_download", "session_id", b"session_id", "stall_s", b"stall_s", "viewing", b"viewing"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

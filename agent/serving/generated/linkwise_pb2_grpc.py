@@ -44,6 +44,11 @@ class LinkwiseStub:
                 request_serializer=linkwise_dot_v1_dot_linkwise__pb2.DecideRequest.SerializeToString,
                 response_deserializer=linkwise_dot_v1_dot_linkwise__pb2.DecideResponse.FromString,
                 _registered_method=True)
+        self.CheckDownload = channel.unary_unary(
+                '/linkwise.v1.Linkwise/CheckDownload',
+                request_serializer=linkwise_dot_v1_dot_linkwise__pb2.CheckDownloadRequest.SerializeToString,
+                response_deserializer=linkwise_dot_v1_dot_linkwise__pb2.CheckDownloadResponse.FromString,
+                _registered_method=True)
         self.CloseSession = channel.unary_unary(
                 '/linkwise.v1.Linkwise/CloseSession',
                 request_serializer=linkwise_dot_v1_dot_linkwise__pb2.CloseSessionRequest.SerializeToString,
@@ -79,6 +84,14 @@ class LinkwiseServicer:
     def Decide(self, request, context):
         """Call once before each video segment. NOT_FOUND if the session is unknown, as after a restart
         of the daemon or a long silence: open a new one and carry on.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def CheckDownload(self, request, context):
+        """Call while a download is still running, at the time that the previous reply named.
+        NOT_FOUND if the session is unknown. On any failure, fall back on the player's own watchdog.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -123,6 +136,11 @@ def add_LinkwiseServicer_to_server(servicer, server):
                     servicer.Decide,
                     request_deserializer=linkwise_dot_v1_dot_linkwise__pb2.DecideRequest.FromString,
                     response_serializer=linkwise_dot_v1_dot_linkwise__pb2.DecideResponse.SerializeToString,
+            ),
+            'CheckDownload': grpc.unary_unary_rpc_method_handler(
+                    servicer.CheckDownload,
+                    request_deserializer=linkwise_dot_v1_dot_linkwise__pb2.CheckDownloadRequest.FromString,
+                    response_serializer=linkwise_dot_v1_dot_linkwise__pb2.CheckDownloadResponse.SerializeToString,
             ),
             'CloseSession': grpc.unary_unary_rpc_method_handler(
                     servicer.CloseSession,
@@ -199,6 +217,33 @@ class Linkwise:
             '/linkwise.v1.Linkwise/Decide',
             linkwise_dot_v1_dot_linkwise__pb2.DecideRequest.SerializeToString,
             linkwise_dot_v1_dot_linkwise__pb2.DecideResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def CheckDownload(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/linkwise.v1.Linkwise/CheckDownload',
+            linkwise_dot_v1_dot_linkwise__pb2.CheckDownloadRequest.SerializeToString,
+            linkwise_dot_v1_dot_linkwise__pb2.CheckDownloadResponse.FromString,
             options,
             channel_credentials,
             insecure,

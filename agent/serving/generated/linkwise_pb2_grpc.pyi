@@ -42,6 +42,10 @@ class LinkwiseStub:
     """Call once before each video segment. NOT_FOUND if the session is unknown, as after a restart
     of the daemon or a long silence: open a new one and carry on.
     """
+    CheckDownload: _grpc.UnaryUnaryMultiCallable[_linkwise_pb2.CheckDownloadRequest, _linkwise_pb2.CheckDownloadResponse]
+    """Call while a download is still running, at the time that the previous reply named.
+    NOT_FOUND if the session is unknown. On any failure, fall back on the player's own watchdog.
+    """
     CloseSession: _grpc.UnaryUnaryMultiCallable[_linkwise_pb2.CloseSessionRequest, _linkwise_pb2.CloseSessionResponse]
     """Reports the last download and frees the session. NOT_FOUND if the session is unknown."""
     PushLinkSamples: _grpc.UnaryUnaryMultiCallable[_linkwise_pb2.PushLinkSamplesRequest, _linkwise_pb2.PushLinkSamplesResponse]
@@ -58,6 +62,10 @@ class LinkwiseAsyncStub(LinkwiseStub):
     Decide: _aio.UnaryUnaryMultiCallable[_linkwise_pb2.DecideRequest, _linkwise_pb2.DecideResponse]  # type: ignore[assignment]
     """Call once before each video segment. NOT_FOUND if the session is unknown, as after a restart
     of the daemon or a long silence: open a new one and carry on.
+    """
+    CheckDownload: _aio.UnaryUnaryMultiCallable[_linkwise_pb2.CheckDownloadRequest, _linkwise_pb2.CheckDownloadResponse]  # type: ignore[assignment]
+    """Call while a download is still running, at the time that the previous reply named.
+    NOT_FOUND if the session is unknown. On any failure, fall back on the player's own watchdog.
     """
     CloseSession: _aio.UnaryUnaryMultiCallable[_linkwise_pb2.CloseSessionRequest, _linkwise_pb2.CloseSessionResponse]  # type: ignore[assignment]
     """Reports the last download and frees the session. NOT_FOUND if the session is unknown."""
@@ -84,6 +92,16 @@ class LinkwiseServicer(metaclass=_abc_1.ABCMeta):
     ) -> _typing.Union[_linkwise_pb2.DecideResponse, _abc.Awaitable[_linkwise_pb2.DecideResponse]]:
         """Call once before each video segment. NOT_FOUND if the session is unknown, as after a restart
         of the daemon or a long silence: open a new one and carry on.
+        """
+
+    @_abc_1.abstractmethod
+    def CheckDownload(
+        self,
+        request: _linkwise_pb2.CheckDownloadRequest,
+        context: _ServicerContext,
+    ) -> _typing.Union[_linkwise_pb2.CheckDownloadResponse, _abc.Awaitable[_linkwise_pb2.CheckDownloadResponse]]:
+        """Call while a download is still running, at the time that the previous reply named.
+        NOT_FOUND if the session is unknown. On any failure, fall back on the player's own watchdog.
         """
 
     @_abc_1.abstractmethod
