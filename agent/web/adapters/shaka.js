@@ -20,25 +20,26 @@ export function attach(/** @type {any} */ player, options = {}) {
   let progress = { request: null, marks: [] };
 
   function makeManager() {
-    const manager = (stock = makeStockManager());
+    const manager = makeStockManager();
     /** @type {(name: string, before: (...given: any[]) => any[] | void) => void} */
     const tap = (name, before) => {
       const original = manager[name].bind(manager);
       manager[name] = (/** @type {any[]} */ ...given) => original(...(before(...given) ?? given));
     };
-    tap("setVariants", (given) => void (variants = given));
-    tap("enable", () => void (isEnabled = true));
-    tap("disable", () => void (isEnabled = false));
+    // A preload makes a manager too. Only the one that plays is given `init`.
+    tap("setVariants", (given) => void (manager === stock && (variants = given)));
+    tap("enable", () => void (manager === stock && (isEnabled = true)));
+    tap("disable", () => void (manager === stock && (isEnabled = false)));
     // Despite its name, this reports progress within a download.
     tap("segmentDownloaded", (ms, bytes, _allowSwitch, request, context) => {
-      if (context?.stream?.type !== "video" || context.type !== MEDIA_SEGMENT) return;
+      if (!isPlaying(context?.stream) || context.type !== MEDIA_SEGMENT) return;
       if (progress.request !== request) progress = { request, marks: [{ atS: 0, bits: 0 }] };
       const last = progress.marks[progress.marks.length - 1];
       progress.marks.push({ atS: last.atS + ms / 1000, bits: last.bits + 8 * bytes });
       if (isSteering) abandonIfLate();
     });
     tap("init", (callback, ...rest) => {
-      switchTo = callback;
+      [stock, switchTo] = [manager, callback];
       const filtered = (/** @type {any} */ variant, /** @type {any[]} */ ...more) => {
         if (isSteering && allowedVariants().some(isChosen)) return;
         isSteering = false;
@@ -49,6 +50,9 @@ export function attach(/** @type {any} */ player, options = {}) {
     return manager;
   }
 
+  /** By identity, since the streams of two sources share ids. */
+  const isPlaying = (/** @type {any} */ stream) =>
+    stream && variants.some(({ video }) => video === stream);
   const isChosen = (/** @type {any} */ { video }) => String(video?.id) === advisor.choice;
 
   /**
@@ -114,8 +118,7 @@ export function attach(/** @type {any} */ player, options = {}) {
     /** @type {any} */ context,
   ) {
     const { stream, segment } = context ?? {};
-    if (type !== SEGMENT_REQUEST || context?.type !== MEDIA_SEGMENT || stream?.type !== "video")
-      return;
+    if (type !== SEGMENT_REQUEST || context?.type !== MEDIA_SEGMENT || !isPlaying(stream)) return;
     const withVideo = variants.filter(({ video }) => video);
     const rungs = new Map(
       withVideo.map(({ video, bandwidth }) => [
@@ -123,7 +126,7 @@ export function attach(/** @type {any} */ player, options = {}) {
         (video.bandwidth ?? bandwidth) / 1000,
       ]),
     );
-    if (!rungs.has(String(stream.id)) || !segment) return;
+    if (!segment) return;
     segmentS = segment.getEndTime() - segment.getStartTime();
     const firstByteMs = response.originalRequest?.timeToFirstByte;
     await advisor.report(
@@ -163,7 +166,7 @@ export function attach(/** @type {any} */ player, options = {}) {
     loading: () => advisor.begin(player.getMediaElement()),
     unloading() {
       advisor.end();
-      isSteering = false;
+      [isSteering, variants] = [false, []];
     },
     segmentappended: steer,
     statechanged: (/** @type {any} */ { newstate }) => newstate === "ended" && advisor.finish(),
