@@ -7,15 +7,15 @@ from typing import Self
 
 import grpc
 
-from agent.serving.generated import linkwise_pb2 as messages
-from agent.serving.generated.linkwise_pb2 import (
+from agent.protocol import linkwise_pb2 as messages
+from agent.protocol.linkwise_pb2 import (
     AbandonedDownload,
     Download,
     LinkSample,
     QoeWeights,
     Viewing,
 )
-from agent.serving.generated.linkwise_pb2_grpc import LinkwiseStub
+from agent.protocol.linkwise_pb2_grpc import LinkwiseStub
 from agent.settings import configured_state_dir
 from agent.state_dir import find_address
 

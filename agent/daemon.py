@@ -11,8 +11,8 @@ from agent.serving.controller import Controller
 from agent.serving.grpc_server import GrpcServer
 from agent.settings import Settings, TuningSettings
 from agent.state_dir import ADDRESS_FILE, STORE_FILE, TUNING_DIR, claim, default_address
+from agent.store import Store
 from agent.trial.arms import Trial
-from agent.trial.store import Store
 from agent.tuning.process import TunerProcess
 from agent.tuning.runners import BudgetedRunner, Runner
 from agent.tuning.stages import Tuning

@@ -21,7 +21,7 @@ from playwright.sync_api import Browser
 from agent.daemon import start_daemon
 from agent.settings import load_settings
 from agent.state_dir import STORE_FILE
-from agent.trial.store import open_for_reading
+from agent.store import open_for_reading
 from agent.web.demo.media import PLAYERS, make_video, player_script, rung_height, video_arguments
 from agent.web.demo.server import MediaServer, PacedLink
 from benchmarks.chromium import launch_chromium

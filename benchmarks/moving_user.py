@@ -7,7 +7,7 @@ import numpy as np
 from agent.replay import run_replay
 from agent.settings import load_settings
 from agent.state_dir import STORE_FILE
-from agent.trial.store import open_for_reading
+from agent.store import open_for_reading
 from benchmarks.datasets import WIDE_LADDER, link_traces
 from benchmarks.report import model_parser, print_table
 from modem_bridge.traces import join_traces

@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from agent.settings import StoreSettings
+from agent.store import Store
+from agent.store.records import DecisionRow, OutcomeRow, SessionRow
 from agent.trial.playbacks import Playback, Totals, read_playbacks
-from agent.trial.records import DecisionRow, OutcomeRow, SessionRow
 from agent.trial.report import build_report
-from agent.trial.store import Store
 from benchmarks.datasets import SUITES
 from benchmarks.report import print_table
 from modem_bridge.traces.trace import Floats

@@ -9,10 +9,10 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+from agent.export import export_decisions
 from agent.replay import run_replay
 from agent.settings import load_settings
 from agent.state_dir import STORE_FILE
-from agent.trial.export import export_decisions
 from modem_bridge.traces import Trace, join_traces, read_traces
 from modem_bridge.traces.synthetic import cellular_trace
 from offline_models.playback.stream import Stream

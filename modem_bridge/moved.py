@@ -7,6 +7,16 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MOVED_MODULES = {
+    "agent.serving.generated": "agent.protocol",
+    "agent.serving.generated.linkwise_connect": "agent.protocol.linkwise_connect",
+    "agent.serving.generated.linkwise_pb2": "agent.protocol.linkwise_pb2",
+    "agent.serving.generated.linkwise_pb2_grpc": "agent.protocol.linkwise_pb2_grpc",
+    "agent.trial.export": "agent.export",
+    "agent.trial.feature_blob": "agent.store.feature_blob",
+    "agent.trial.records": "agent.store.records",
+    "agent.trial.rows": "agent.store.flat_rows",
+    "agent.trial.store": "agent.store",
+    "agent.web.demo.run": "agent.browser_demo",
     "offline_models.playback.alternating": "offline_models.experts.alternating",
     "offline_models.playback.episodes": "offline_models.simulation.episodes",
     "offline_models.playback.experts": "offline_models.experts.search",
@@ -43,4 +53,5 @@ class _MovedModules:
 
 def keep_old_paths() -> None:
     if not any(isinstance(finder, _MovedModules) for finder in sys.meta_path):
-        sys.meta_path.append(_MovedModules())
+        # First, or a moved package's modules would be loaded a second time under the old name.
+        sys.meta_path.insert(0, _MovedModules())

@@ -7,8 +7,8 @@ import tempfile
 from pathlib import Path
 
 PROTO_DIR = Path(__file__).parent
-GENERATED_DIR = PROTO_DIR.parent / "agent" / "serving" / "generated"
-PACKAGE = "agent.serving.generated"
+GENERATED_DIR = PROTO_DIR.parent / "agent" / "protocol"
+PACKAGE = "agent.protocol"
 
 
 def generate() -> dict[str, str]:

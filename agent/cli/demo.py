@@ -51,7 +51,7 @@ def demo(
 def _serve_browser_demo(player: str, seed: int, web_port: int) -> None:
     stopping = set_on_signal()
 
-    from agent.web.demo.run import run_demo
+    from agent.browser_demo import run_demo
 
     def ready(url: str) -> None:
         print(f"Open {url}\nPress Ctrl-C to stop.", flush=True)

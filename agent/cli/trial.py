@@ -65,8 +65,8 @@ def export(
     config: options.Config = None,
 ) -> None:
     """Write one row per decision, or the measured link as traces."""
+    from agent.export import export_decisions, export_traces
     from agent.state_dir import STORE_FILE
-    from agent.trial.export import export_decisions, export_traces
 
     if not (out or traces):
         raise InputError("--out: give a file for the decisions, or --traces a folder")

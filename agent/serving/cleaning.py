@@ -1,6 +1,8 @@
 """Telling a measurement of the link from a download that says nothing about it."""
 
-from agent.serving.generated import linkwise_pb2 as pb
+from agent.protocol import linkwise_pb2 as pb
+from agent.store.records import DUPLICATE as DUPLICATE
+from agent.store.records import INIT_SEGMENT as INIT_SEGMENT
 
 # Players treat anything faster as a cache hit: Shaka under 5 ms, dash.js under 10 ms.
 _MIN_DOWNLOAD_S = 0.005
@@ -10,8 +12,6 @@ _MAX_INIT_SHARE = 0.05
 # When most of the time is before the first byte, the rest is too short to give a rate.
 MIN_TRANSFER_S = 0.002
 
-DUPLICATE = "duplicate"
-INIT_SEGMENT = "init segment"
 CACHE_HIT = "cache hit"
 SLEPT = "the device slept"
 ENCODER_PACED = "paced by the encoder"

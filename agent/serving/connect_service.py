@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 from connectrpc.code import Code
 from connectrpc.errors import ConnectError
 
+from agent.protocol.linkwise_connect import LinkwiseASGIApplication
 from agent.serving.controller import Controller
-from agent.serving.generated.linkwise_connect import LinkwiseASGIApplication
 from agent.serving.requests import MAX_MESSAGE_BYTES
 from agent.serving.session_table import OverLimitError, UnknownSessionError
 from modem_bridge.errors import InputError

@@ -6,16 +6,16 @@ from collections.abc import Callable
 from functools import partial
 
 from agent import __version__
+from agent.protocol import linkwise_pb2 as pb
 from agent.serving import requests
 from agent.serving.decision import Decision, decide, explain
-from agent.serving.generated import linkwise_pb2 as pb
 from agent.serving.journal import Journal
 from agent.serving.live_session import LiveSession
 from agent.serving.recent_samples import RecentSamples
 from agent.serving.session import Outcome, Session
 from agent.serving.session_table import SessionTable
+from agent.store import Store
 from agent.trial.arms import Trial
-from agent.trial.store import Store
 from agent.tuning.stages import Tuning
 from agent.tuning.state import profile_name
 from agent.tuning.status import network_statuses, tuner_status

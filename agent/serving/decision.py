@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from agent.serving.generated import linkwise_pb2 as pb
+from agent.protocol import linkwise_pb2 as pb
 from agent.trial.arms import Arm
 from offline_models.live.state import LiveState
 from offline_models.live.stream import SAFE_LEVEL

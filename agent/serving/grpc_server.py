@@ -13,9 +13,9 @@ import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
+from agent.protocol import linkwise_pb2 as pb
+from agent.protocol.linkwise_pb2_grpc import add_LinkwiseServicer_to_server
 from agent.serving.controller import Controller
-from agent.serving.generated import linkwise_pb2 as pb
-from agent.serving.generated.linkwise_pb2_grpc import add_LinkwiseServicer_to_server
 from agent.serving.remote_access import TokenCheck, server_credentials
 from agent.serving.requests import MAX_MESSAGE_BYTES
 from agent.serving.session_table import OverLimitError, UnknownSessionError

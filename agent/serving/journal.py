@@ -9,12 +9,13 @@ from bisect import bisect_left
 from collections import Counter, deque
 from typing import NamedTuple
 
+from agent.protocol import linkwise_pb2 as pb
 from agent.serving.decision import POLICY_NAMES, Decision
-from agent.serving.generated import linkwise_pb2 as pb
 from agent.serving.recent_samples import LoggedSamples
 from agent.serving.session import Outcome, Session
-from agent.trial.feature_blob import pack_features
-from agent.trial.records import (
+from agent.store import MODEL_REFRESH_S, Store
+from agent.store.feature_blob import pack_features
+from agent.store.records import (
     OPEN,
     DecisionRow,
     EndingRow,
@@ -23,7 +24,6 @@ from agent.trial.records import (
     OutcomeRow,
     SessionRow,
 )
-from agent.trial.store import MODEL_REFRESH_S, Store
 from offline_models.live.state import LiveState
 from offline_models.policies.onnx_policy import OnnxPolicy
 

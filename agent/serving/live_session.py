@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from agent.protocol import linkwise_pb2 as pb
 from agent.serving import cleaning
-from agent.serving.generated import linkwise_pb2 as pb
 from agent.serving.session import Session, Timing
 from offline_models.live.state import LiveState
 from offline_models.live.stream import MAX_FIRST_BYTE_SHARE, playback_rate

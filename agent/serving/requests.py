@@ -5,7 +5,7 @@ import threading
 from collections.abc import Collection
 from typing import cast, get_args
 
-from agent.serving.generated import linkwise_pb2 as pb
+from agent.protocol import linkwise_pb2 as pb
 from agent.serving.recent_samples import KEEP_S
 from agent.serving.session_table import OverLimitError
 from agent.settings import MAX_NAME_LENGTH

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agent.protocol import linkwise_pb2 as pb
 from agent.serving import cleaning
-from agent.serving.generated import linkwise_pb2 as pb
 from agent.serving.recent_samples import RecentSamples
 from agent.sleep import SleepWatch
 from agent.stream_description import StreamDescription

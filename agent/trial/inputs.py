@@ -1,6 +1,7 @@
 """Reading what a report is given: stores, and exports as people save and send them."""
 
 import csv
+import importlib.util
 import json
 import math
 from collections.abc import Collection, Iterable, Iterator
@@ -9,13 +10,15 @@ from pathlib import Path
 from typing import Any
 
 from agent.state_dir import STORE_FILE
-from agent.trial.export import GUARDED_STARTS, need_pyarrow
-from agent.trial.rows import COLUMNS, EXPORT_VERSION, FlatRow, store_rows
+from agent.store.flat_rows import COLUMNS, EXPORT_VERSION, FlatRow, store_rows
 from modem_bridge.errors import InputError
 from modem_bridge.text import read_lines
 from modem_bridge.traces.recording import HEADER
 from modem_bridge.traces.table import DELIMITERS, MAX_ROWS_ABOVE_HEADER
 
+# A spreadsheet would run a cell that starts with one of the first four. The apostrophe that
+# guards it is itself guarded, so that reading a file back is exact.
+GUARDED_STARTS = ("=", "+", "-", "@", "'")
 _EXPORT_ENDINGS = (".csv", ".jsonl", ".ndjson", ".parquet", ".sqlite", ".gz")
 _MAX_CELL_CHARACTERS = 2**20
 _MAX_MAGNITUDE = 1e15
@@ -82,6 +85,13 @@ def _typed(row: FlatRow, name: str) -> Any:
     if not abs(number) < _MAX_MAGNITUDE:
         raise InputError(f"{name} is {str(cell)[:40]!r}, not a number; export it again")
     return kind(number)
+
+
+def need_pyarrow(path: Path) -> None:
+    if importlib.util.find_spec("pyarrow") is None:
+        raise InputError(
+            f'{path}: Parquet needs pyarrow; install Linkwise with its "parquet" extra'
+        )
 
 
 def _parquet_rows(path: Path, columns: Collection[str]) -> Iterator[tuple[int, FlatRow]]:

@@ -5,10 +5,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 
-from agent.serving.cleaning import DUPLICATE, INIT_SEGMENT
+from agent.store.flat_rows import FlatRow
+from agent.store.records import DUPLICATE, INIT_SEGMENT, OPEN
 from agent.trial.inputs import read_rows
-from agent.trial.records import OPEN
-from agent.trial.rows import FlatRow
 from modem_bridge.errors import InputError
 
 _MAX_DECISIONS = 10**7  # in one session

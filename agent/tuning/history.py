@@ -8,13 +8,12 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
+from agent.store.queries import read_outcomes as read_outcomes  # programs import it from here
+from agent.store.records import OutcomeRow
 from agent.stream_description import StreamDescription
-from agent.trial.records import OutcomeRow
-from agent.trial.store import open_for_reading
 from agent.tuning.blocks import block_at, is_held_out
 from modem_bridge.errors import InputError
 from modem_bridge.sample import COUNTER_FIELD
@@ -59,19 +58,6 @@ class History:
             rate_jitter=rate_jitter,
         )
         return EpisodeSampler([scenario])
-
-
-def read_outcomes(
-    store: Path, network: str, from_s: float, to_s: float
-) -> list[tuple[OutcomeRow, StreamDescription]]:
-    with open_for_reading(store) as connection:
-        rows = connection.execute(
-            "SELECT outcomes.*, stream FROM outcomes JOIN sessions USING (session_id) "
-            "WHERE network = ? AND history_s > ? AND history_s <= ? ORDER BY history_s",
-            (network, from_s, to_s),
-        ).fetchall()
-    streams = {text: StreamDescription.model_validate_json(text) for text in {r[-1] for r in rows}}
-    return [(OutcomeRow(*row[:-1]), streams[row[-1]]) for row in rows]
 
 
 def build_history(outcomes: Sequence[tuple[OutcomeRow, StreamDescription]]) -> History:

@@ -9,9 +9,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from agent.store.feature_blob import unpack_features
+from agent.store.queries import read_scored_choices
 from agent.stream_description import StreamDescription
-from agent.trial.feature_blob import unpack_features
-from agent.trial.store import open_for_reading
 from agent.tuning.blocks import block_at, is_held_out
 from agent.tuning.jobs import Job
 from offline_models.playback.stream import StreamBatch
@@ -30,15 +30,7 @@ def train(
 
 
 def _transitions(job: Job, from_s: float) -> Iterator[Transition]:
-    with open_for_reading(job.store) as connection:
-        rows = connection.execute(
-            "SELECT session_id, number, features, outcomes.rung, qoe, history_s, stream "
-            "FROM outcomes JOIN decisions USING (session_id, number) "
-            "JOIN sessions USING (session_id) "
-            "WHERE outcomes.network = ? AND history_s > ? AND history_s <= ? "
-            "AND features IS NOT NULL AND qoe IS NOT NULL ORDER BY history_s",
-            (job.network, from_s, job.history_to_s),
-        ).fetchall()
+    rows = read_scored_choices(job.store, job.network, from_s, job.history_to_s)
     for (session, number, state, rung, qoe, history_s, stream), following in pairwise(rows):
         held_out = job.settings.gate and is_held_out(block_at(history_s))
         if held_out or following[:2] != (session, number + 1):

@@ -9,9 +9,9 @@ import time
 from pathlib import Path
 
 from agent.settings import TuningSettings
+from agent.store import Store
+from agent.store.records import EventRow
 from agent.stream_description import StreamDescription
-from agent.trial.records import EventRow
-from agent.trial.store import Store
 from agent.tuning.blocks import BLOCK_S, block_at
 from agent.tuning.jobs import ColumnRecord, Failure, Job, Result
 from agent.tuning.runners import Runner

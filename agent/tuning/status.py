@@ -1,6 +1,6 @@
 """Tuning's state in words: which policy serves, why, and what it is thought to gain."""
 
-from agent.serving.generated import linkwise_pb2 as pb
+from agent.protocol import linkwise_pb2 as pb
 from agent.tuning.jobs import Estimate
 from agent.tuning.stages import Tuning
 from agent.tuning.state import Profile

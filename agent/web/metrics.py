@@ -13,8 +13,8 @@ from prometheus_client.core import (
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
+from agent.protocol import linkwise_pb2 as pb
 from agent.serving.controller import Controller
-from agent.serving.generated import linkwise_pb2 as pb
 from agent.serving.journal import LATENCY_BOUNDS_S
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"

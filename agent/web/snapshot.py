@@ -1,14 +1,13 @@
 """What the dashboard shows. Private to it: the keys may change."""
 
-import sqlite3
 import time
 from pathlib import Path
 
 from google.protobuf.json_format import MessageToDict
 
+from agent.protocol import linkwise_pb2 as pb
 from agent.serving.controller import Controller
-from agent.serving.generated import linkwise_pb2 as pb
-from agent.trial.store import open_for_reading
+from agent.store.queries import read_latest_events
 from modem_bridge.sample import FIELD_RANGES
 
 WINDOW_S = 180.0
@@ -36,17 +35,8 @@ def snapshot(controller: Controller, store: Path) -> dict[str, object]:
             .pairs()
             .items()
         },
-        "events": _latest_events(store),
+        "events": [
+            {"time_s": event.time_s - time.time(), "kind": event.kind, "detail": event.detail}
+            for event in read_latest_events(store, _EVENTS)
+        ],
     }
-
-
-def _latest_events(store: Path) -> list[dict[str, object]]:
-    query = "SELECT time_s, kind, detail FROM events ORDER BY rowid DESC LIMIT ?"
-    try:
-        with open_for_reading(store) as connection:
-            rows = connection.execute(query, [_EVENTS]).fetchall()
-    except sqlite3.Error:  # status reports the store's trouble
-        return []
-    return [
-        {"time_s": at_s - time.time(), "kind": kind, "detail": text} for at_s, kind, text in rows
-    ]

@@ -8,9 +8,9 @@ from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
 from support import LADDER_KBPS, SMALL, Rig, download, query, save_model
 
 from agent.client import LinkSample, QoeWeights, messages
+from agent.protocol.linkwise_pb2_grpc import LinkwiseStub
 from agent.serving import session_table
-from agent.serving.generated.linkwise_pb2_grpc import LinkwiseStub
-from agent.trial.feature_blob import unpack_features
+from agent.store.feature_blob import unpack_features
 from modem_bridge.errors import InputError
 from offline_models.networks.actor_critic import Backbone
 from offline_models.playback.policy import best_allowed

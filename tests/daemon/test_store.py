@@ -6,8 +6,8 @@ import pytest
 from support import Rig, query, wait_for
 
 from agent.settings import StoreSettings
-from agent.trial.records import DecisionRow
-from agent.trial.store import Store
+from agent.store import Store
+from agent.store.records import DecisionRow
 from modem_bridge.errors import InputError
 
 

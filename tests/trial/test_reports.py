@@ -12,11 +12,11 @@ import pytest
 from support import ROOT, Rig, download, linkwise, linkwise_json, wait_for
 
 from agent.client import Viewing, messages
-from agent.trial.export import export_decisions
+from agent.export import export_decisions
+from agent.store.flat_rows import COLUMNS
 from agent.trial.playbacks import Playback, Totals, read_playbacks
 from agent.trial.report import build_report, conclusions
 from agent.trial.report_page import render_page
-from agent.trial.rows import COLUMNS
 from agent.trial.verify import verify_decisions
 from benchmarks.trial_report import share_found
 from modem_bridge.errors import InputError

@@ -1,5 +1,5 @@
+from agent.store import open_for_reading
 from agent.trial import rows
-from agent.trial.store import open_for_reading
 from benchmarks.trial_report import write_store
 
 

@@ -3,7 +3,7 @@
 import grpc
 import warnings
 
-from agent.serving.generated import linkwise_pb2 as linkwise_dot_v1_dot_linkwise__pb2
+from agent.protocol import linkwise_pb2 as linkwise_dot_v1_dot_linkwise__pb2
 
 GRPC_GENERATED_VERSION = '1.86.0'
 GRPC_VERSION = grpc.__version__

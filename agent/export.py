@@ -1,23 +1,21 @@
 """Writing a store out: as a table of decisions, or as traces for the next offline model."""
 
 import csv
-import importlib.util
 import json
 import math
 from collections.abc import Callable, Iterator
 from itertools import islice
 from pathlib import Path
 
-from agent.trial.rows import COLUMNS, FlatRow, reading_store, store_rows
-from agent.tuning.history import build_history, read_outcomes
+from agent.store.flat_rows import COLUMNS, FlatRow, store_rows
+from agent.store.queries import read_device_id, read_history_spans, read_outcomes
+from agent.trial.inputs import GUARDED_STARTS, need_pyarrow
+from agent.tuning.history import build_history
 from modem_bridge.durable import write_atomically
 from modem_bridge.errors import InputError
 from modem_bridge.traces import join_traces
 from modem_bridge.traces.recording import format_trace
 
-# A spreadsheet would run a cell that starts with one of the first four. The apostrophe that
-# guards it is itself guarded, so that reading a file back is exact.
-GUARDED_STARTS = ("=", "+", "-", "@", "'")
 _PARQUET_GROUP_ROWS = 10_000
 _TRACE_S = 1200.0
 
@@ -38,13 +36,6 @@ def _write_csv(rows: Iterator[FlatRow], path: Path) -> None:
 def _write_json_lines(rows: Iterator[FlatRow], path: Path) -> None:
     with path.open("w", encoding="utf-8") as file:
         file.writelines(f"{json.dumps(row)}\n" for row in rows)
-
-
-def need_pyarrow(path: Path) -> None:
-    if importlib.util.find_spec("pyarrow") is None:
-        raise InputError(
-            f'{path}: Parquet needs pyarrow; install Linkwise with its "parquet" extra'
-        )
 
 
 def _write_parquet(rows: Iterator[FlatRow], path: Path) -> None:
@@ -94,12 +85,7 @@ def export_decisions(store: Path, out: Path) -> int:
 
 def export_traces(store: Path, folder: Path) -> int:
     """The link as the tuner sees it, in pieces that training can split. Returns their number."""
-    with reading_store(store) as connection:
-        (device_id,) = connection.execute("SELECT device_id FROM device").fetchone()
-        spans = connection.execute(
-            "SELECT network, min(history_s), max(history_s) FROM outcomes "
-            "WHERE history_s IS NOT NULL GROUP BY network"
-        ).fetchall()
+    device_id, spans = read_device_id(store), read_history_spans(store)
     folder.mkdir(parents=True, exist_ok=True)
     count = 0
     for network, first_s, last_s in spans:

@@ -2,18 +2,14 @@
 
 import base64
 import json
-import sqlite3
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from agent.trial.records import SCHEMA_VERSION
-from agent.trial.store import open_for_reading
-from modem_bridge.errors import InputError
+from agent.store.reading import reading_store
 
 EXPORT_VERSION = 1
 FlatRow = dict[str, Any]
@@ -78,20 +74,6 @@ _DECISIONS = (
     "LEFT JOIN outcomes o ON o.session_id = d.session_id AND o.number = d.number "
     "LEFT JOIN endings e ON e.session_id = d.session_id ORDER BY d.rowid"
 )
-
-
-@contextmanager
-def reading_store(path: Path) -> Iterator[sqlite3.Connection]:
-    """It may be read while a daemon writes it."""
-    if not path.is_file():
-        raise InputError(f"{path}: no store is there; give the daemon's --state-dir")
-    try:
-        with open_for_reading(path) as connection:
-            if connection.execute("PRAGMA user_version").fetchone()[0] > SCHEMA_VERSION:
-                raise InputError(f"{path}: written by a newer release; upgrade Linkwise")
-            yield connection
-    except sqlite3.Error as error:
-        raise InputError(f"{path}: the store cannot be read ({error})") from error
 
 
 def store_rows(path: Path, columns: Collection[str] = COLUMNS) -> Iterator[FlatRow]:

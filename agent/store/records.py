@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 SCHEMA_VERSION = 1
-OPEN = "open"
+OPEN = "open"  # a session's ending until it is known
+# Values of `ignored` for a report that is no new segment.
+DUPLICATE, INIT_SEGMENT = "duplicate", "init segment"
 
 SCHEMA = """
 CREATE TABLE device (device_id TEXT NOT NULL);

@@ -7,12 +7,11 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from contextlib import closing
 from pathlib import Path
 
 from agent.settings import StoreSettings
 from agent.sleep import slept_s
-from agent.trial.records import SCHEMA, SCHEMA_VERSION, TABLES, ModelRow, Row, SessionRow
+from agent.store.records import SCHEMA, SCHEMA_VERSION, TABLES, ModelRow, Row, SessionRow
 from modem_bridge.errors import InputError
 
 _log = logging.getLogger(__name__)
@@ -21,10 +20,6 @@ _WRITE_INTERVAL_S = 0.25
 _PRUNE_INTERVAL_S = 60.0
 _MAX_WAITING_ROWS, _MAX_KEPT_ROWS = 50_000, 200
 _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
-
-
-def open_for_reading(path: Path) -> closing[sqlite3.Connection]:
-    return closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True, timeout=5))
 
 
 def _made(make_row: Callable[[], Row]) -> Row:

@@ -10,7 +10,7 @@ The daemon also serves grpc.health.v1 and server reflection.
 
 from collections import abc as _abc
 from grpc import aio as _aio
-from agent.serving.generated import linkwise_pb2 as _linkwise_pb2
+from agent.protocol import linkwise_pb2 as _linkwise_pb2
 import abc as _abc_1
 import grpc as _grpc
 import sys

@@ -1,0 +1,94 @@
+"""What the tuner, the dashboard and `trial` ask of a store."""
+
+import sqlite3
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from agent.store.reading import open_for_reading, reading_store
+from agent.store.records import EventRow, ModelRow, OutcomeRow
+from agent.stream_description import StreamDescription
+
+
+class ScoredChoice(NamedTuple):
+    """A logged state, and what came of the download that followed it."""
+
+    session_id: str
+    number: int
+    features: bytes
+    rung: int
+    qoe: float
+    history_s: float
+    stream: str  # a StreamDescription as JSON
+
+
+class ModelChoice(NamedTuple):
+    model_id: str
+    rung: int
+    features: bytes
+    scores: bytes
+
+
+def read_outcomes(
+    store: Path, network: str, from_s: float, to_s: float
+) -> list[tuple[OutcomeRow, StreamDescription]]:
+    """The downloads in this span of a network's history, oldest first."""
+    with open_for_reading(store) as connection:
+        rows = connection.execute(
+            "SELECT outcomes.*, stream FROM outcomes JOIN sessions USING (session_id) "
+            "WHERE network = ? AND history_s > ? AND history_s <= ? ORDER BY history_s",
+            (network, from_s, to_s),
+        ).fetchall()
+    streams = {text: StreamDescription.model_validate_json(text) for text in {r[-1] for r in rows}}
+    return [(OutcomeRow(*row[:-1]), streams[row[-1]]) for row in rows]
+
+
+def read_scored_choices(
+    store: Path, network: str, from_s: float, to_s: float
+) -> list[ScoredChoice]:
+    with open_for_reading(store) as connection:
+        rows = connection.execute(
+            "SELECT session_id, number, features, outcomes.rung, qoe, history_s, stream "
+            "FROM outcomes JOIN decisions USING (session_id, number) "
+            "JOIN sessions USING (session_id) "
+            "WHERE outcomes.network = ? AND history_s > ? AND history_s <= ? "
+            "AND features IS NOT NULL AND qoe IS NOT NULL ORDER BY history_s",
+            (network, from_s, to_s),
+        )
+        return list(map(ScoredChoice._make, rows))
+
+
+def read_model_choices(store: Path) -> Iterator[ModelChoice]:
+    with reading_store(store) as connection:
+        query = "SELECT model_id, rung, features, scores FROM decisions WHERE scores IS NOT NULL"
+        yield from map(ModelChoice._make, connection.execute(query))
+
+
+def read_model(store: Path, model_id: str) -> ModelRow | None:
+    with reading_store(store) as connection:
+        row = connection.execute("SELECT * FROM models WHERE model_id = ?", [model_id]).fetchone()
+    return ModelRow(*row) if row else None
+
+
+def read_device_id(store: Path) -> str:
+    with reading_store(store) as connection:
+        return connection.execute("SELECT device_id FROM device").fetchone()[0]
+
+
+def read_history_spans(store: Path) -> list[tuple[str, float, float]]:
+    """Each network, with the history time of its oldest and its newest download."""
+    with reading_store(store) as connection:
+        return connection.execute(
+            "SELECT network, min(history_s), max(history_s) FROM outcomes "
+            "WHERE history_s IS NOT NULL GROUP BY network"
+        ).fetchall()
+
+
+def read_latest_events(store: Path, count: int) -> list[EventRow]:
+    """Newest first. Empty if the store cannot be read, which `status` reports."""
+    try:
+        with open_for_reading(store) as connection:
+            rows = connection.execute("SELECT * FROM events ORDER BY rowid DESC LIMIT ?", [count])
+            return list(map(EventRow._make, rows))
+    except sqlite3.Error:
+        return []
