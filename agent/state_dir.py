@@ -2,8 +2,9 @@
 
 import fcntl
 import hashlib
+import logging
 import os
-import shutil
+import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,11 +12,14 @@ from pathlib import Path
 
 from modem_bridge.errors import InputError
 
+_log = logging.getLogger(__name__)
 STORE_FILE = "store.sqlite"
 TUNING_DIR = "tuning"
 ADDRESS_FILE = "address"
 _LOCK_FILE = "lock"
 MAX_SOCKET_PATH_BYTES = 103  # macOS's limit; Linux allows 107
+_MAX_ADDRESS_BYTES = 1024
+_ADDRESS = re.compile(r"unix:.{1,107}|[\w.:%\[\]-]{1,255}:\d{1,5}")
 
 
 @contextmanager
@@ -43,15 +47,13 @@ def claim(state_dir: Path) -> Iterator[None]:
 
 def erase_state(state_dir: Path) -> bool:
     """Deletes only what a daemon wrote there. False if there was nothing."""
-    if not (state_dir / _LOCK_FILE).exists() and not (state_dir / STORE_FILE).exists():
-        return False
+    from agent.erasing import erase_store, erase_tuning, is_store  # a player's client needs none
+
+    store = state_dir / STORE_FILE
+    if not ((state_dir / _LOCK_FILE).is_file() or is_store(store)):
+        return False  # no daemon has run here
     with claim(state_dir):
-        stores, tuning = list(state_dir.glob(f"{STORE_FILE}*")), state_dir / TUNING_DIR
-        for path in stores:
-            path.unlink()
-        if had_tuning := tuning.exists():
-            shutil.rmtree(tuning)
-    return bool(stores) or had_tuning
+        return erase_store(store) + erase_tuning(state_dir / TUNING_DIR) > 0
 
 
 def default_address(state_dir: Path) -> str:
@@ -64,7 +66,15 @@ def default_address(state_dir: Path) -> str:
 
 def find_address(state_dir: Path) -> str:
     """Where the daemon of this folder listens, if it is running."""
+    path = state_dir / ADDRESS_FILE
     try:
-        return (state_dir / ADDRESS_FILE).read_text().strip()
+        with path.open("rb") as file:
+            address = file.read(_MAX_ADDRESS_BYTES).decode("utf-8-sig").strip()
     except OSError:
         return default_address(state_dir)
+    except UnicodeDecodeError:
+        address = ""
+    if address.isprintable() and _ADDRESS.fullmatch(address):
+        return address
+    _log.warning("%s is damaged, so the usual socket is tried; a restart writes it anew", path)
+    return default_address(state_dir)

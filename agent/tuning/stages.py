@@ -1,13 +1,14 @@
 """The stages of tuning, per network: collect (before q), train (q to q'), serve tuned (from q')."""
 
+import contextlib
 import importlib.util
 import logging
 import math
-import shutil
 import threading
 import time
 from pathlib import Path
 
+from agent.erasing import erase_columns, erase_profile
 from agent.settings import TuningSettings
 from agent.store import Store
 from agent.store.records import EventRow
@@ -132,7 +133,8 @@ class Tuning:
             self._record("reset", None, "at the user's request")
             self._save()
             for network in list(self.state.profiles):
-                shutil.rmtree(self._folder / network, ignore_errors=True)
+                with contextlib.suppress(OSError):
+                    erase_profile(self._folder / network)
 
     def close(self) -> None:
         with self._work_lock:
@@ -205,9 +207,8 @@ class Tuning:
                 self._promote(network, result.promoted)
         if self._save():
             in_use = {record.name for record in (profile.serving, profile.waiting) if record}
-            for folder in job.folder.glob("column-*"):
-                if folder.name not in in_use:
-                    shutil.rmtree(folder, ignore_errors=True)
+            with contextlib.suppress(OSError):
+                erase_columns(job.folder, keep=frozenset(in_use))
 
     def _load(self, network: str, record: ColumnRecord) -> bool:
         profile = self._profile(network)
