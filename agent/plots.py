@@ -1,6 +1,10 @@
 """Plots. matplotlib is an extra, so it is imported only when one is asked for."""
 
+import atexit
 import importlib.util
+import os
+import sys
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -33,6 +37,15 @@ def check_plot_path(path: Path | None) -> None:
         raise InputError(f"--plot: {path} must end in {', '.join(_ENDINGS)}")
     if not path.parent.is_dir():
         raise InputError(f"--plot: the folder {path.parent} does not exist; create it first")
+    _keep_matplotlib_out_of_home()
+
+
+def _keep_matplotlib_out_of_home() -> None:
+    """On import it writes a list of fonts under the home folder. We use only the font it ships."""
+    if "matplotlib" not in sys.modules and "MPLCONFIGDIR" not in os.environ:
+        scratch = tempfile.TemporaryDirectory(prefix="linkwise-")
+        atexit.register(scratch.cleanup)
+        os.environ.update(MPLCONFIGDIR=scratch.name, MPL_IGNORE_SYSTEM_FONTS="1")
 
 
 def stacked_panels(title: str, count: int) -> tuple["Figure", list["Axes"]]:

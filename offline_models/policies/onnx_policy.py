@@ -15,6 +15,8 @@ from offline_models.playback.stream import Ints
 from offline_models.policies.graph_check import check_graph
 from offline_models.policies.steady_guard import open_rungs
 
+onnxruntime.disable_telemetry_events()  # for a program that imported it before it imported us
+
 
 class OnnxPolicy:
     def __init__(self, graph: bytes, shape: NetworkShape, model_id: str = "") -> None:
