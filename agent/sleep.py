@@ -5,6 +5,10 @@ import time
 # Linux's boot clock runs on in suspend. Elsewhere the wall clock does, and a jump of it then
 # costs one measurement.
 _RUNS_IN_SUSPEND = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_REALTIME)
+try:
+    time.clock_gettime(_RUNS_IN_SUSPEND)
+except OSError:  # some sandboxes name the clock and do not offer it
+    _RUNS_IN_SUSPEND = time.CLOCK_REALTIME
 _SHORTEST_SLEEP_S = 2.0
 
 

@@ -2,6 +2,7 @@
 
 import psutil
 
+from agent.probe import Probe
 from agent.settings import TuningSettings
 
 # Unused time carries over for this long, which lets any five minutes overshoot by 5% at most.
@@ -27,32 +28,38 @@ class CpuBudget:
 
 
 class MachineWatch:
+    """What cannot be found out is no reason to wait."""
+
     def __init__(self, settings: TuningSettings) -> None:
         self._settings = settings
+        self._battery = Probe("the battery's charge", "tuning goes on whatever it is")
+        self._load = Probe("the machine's load", "tuning goes on within its budget")
+        self._asked_at_s = -float("inf")
         self._last: tuple[float, float, float] | None = None
         self._reason: str | None = None
 
     def reason_to_wait(self, now_s: float, tuner_cpu_s: float) -> str | None:
-        if self._last and now_s - self._last[0] < _LOAD_WINDOW_S:
-            return self._reason
+        if now_s - self._asked_at_s >= _LOAD_WINDOW_S:
+            self._asked_at_s = now_s
+            busy = self._load.read(lambda: self._load_reason(now_s, tuner_cpu_s))
+            self._reason = self._battery.read(self._battery_reason) or busy
+        return self._reason
+
+    def _load_reason(self, now_s: float, tuner_cpu_s: float) -> str | None:
         times = psutil.cpu_times()
         # Background-priority work, the tuner's included, is no sign that someone needs the CPU.
         busy_s = times.user + times.system
-        load = 0.0
-        if self._last:
-            then_s, busy_then_s, tuner_then_s = self._last
-            others_s = busy_s - busy_then_s - (0 if psutil.LINUX else tuner_cpu_s - tuner_then_s)
-            load = others_s / (now_s - then_s) / (psutil.cpu_count() or 1)
-        self._last = now_s, busy_s, tuner_cpu_s
+        last, self._last = self._last, (now_s, busy_s, tuner_cpu_s)
+        if last is None:
+            return None
+        then_s, busy_then_s, tuner_then_s = last
+        others_s = busy_s - busy_then_s - (0 if psutil.LINUX else tuner_cpu_s - tuner_then_s)
+        load = others_s / (now_s - then_s) / (psutil.cpu_count() or 1)
+        return "the machine is busy" if min(load, 1) > self._settings.max_machine_load else None
 
+    def _battery_reason(self) -> str | None:
         battery = psutil.sensors_battery()
-        self._reason = None
-        if (
-            battery
-            and not battery.power_plugged
-            and battery.percent < self._settings.min_battery_percent
-        ):
-            self._reason = f"the battery is at {battery.percent:.0f}%"
-        elif min(load, 1) > self._settings.max_machine_load:
-            self._reason = "the machine is busy"
-        return self._reason
+        if not battery or battery.power_plugged:
+            return None
+        is_low = battery.percent < self._settings.min_battery_percent
+        return f"the battery is at {battery.percent:.0f}%" if is_low else None

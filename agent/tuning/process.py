@@ -6,11 +6,13 @@ import select
 import signal
 import subprocess
 import sys
+import time
 from collections.abc import Sequence
 
 import psutil
 from pydantic import TypeAdapter
 
+from agent.probe import Probe
 from agent.tuning.jobs import Failure, Job, Result
 
 # -P keeps an agent.py in the working folder from shadowing the package.
@@ -28,6 +30,9 @@ class TunerProcess:
         self._received = b""
         self._ended_cpu_s = self._running_cpu_s = 0.0
         self._suspended = False
+        self._use = Probe("the tuner's use of CPU and memory", "all its running time counts as CPU")
+        self._priority = Probe("the tuner's priority", "it still keeps to its budget")
+        self._measured_at_s, self._threads = 0.0, 1
         self.memory_mb = 0.0
         self.heartbeats = 0
 
@@ -49,17 +54,21 @@ class TunerProcess:
                 ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"),
                 str(job.settings.threads),
             )
+            # torch makes a folder for compiled code in /tmp unless it is given one. It stays empty.
+            cache = {"TORCHINDUCTOR_CACHE_DIR": str(job.store.parent)}
             # In its own group it is spared the terminal's Ctrl-C, and should the daemon die while
             # it is suspended, the kernel ends it.
             self._child = subprocess.Popen(
                 self._command,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
-                env=os.environ | threads,
+                env=os.environ | threads | cache,
                 process_group=0,
             )
             if in_background:
-                os.setpriority(os.PRIO_PROCESS, self._child.pid, _LOWEST_PRIORITY)
+                pid = self._child.pid
+                self._priority.read(lambda: os.setpriority(os.PRIO_PROCESS, pid, _LOWEST_PRIORITY))
+        self._measured_at_s, self._threads = time.monotonic(), job.settings.threads
         assert self._child.stdin
         with contextlib.suppress(BrokenPipeError):  # `receive` reports its death
             self._child.stdin.write(job.model_dump_json().encode() + b"\n")
@@ -82,12 +91,22 @@ class TunerProcess:
     def measure(self) -> None:
         if self._child is None:
             return
-        with contextlib.suppress(psutil.Error):
+        then_s, self._measured_at_s = self._measured_at_s, time.monotonic()
+        if not self._use.read(self._ask_system) and not self._suspended:
+            self._running_cpu_s += (self._measured_at_s - then_s) * self._threads
+
+    def _ask_system(self) -> bool:
+        """False if the process lives but is hidden from us."""
+        assert self._child
+        try:
             root = psutil.Process(self._child.pid)
             tree = [root, *root.children(recursive=True)]
             cpu_s = sum(sum(member.cpu_times()[:4]) for member in tree)
             self._running_cpu_s = max(self._running_cpu_s, cpu_s)
             self.memory_mb = sum(member.memory_info().rss for member in tree) / 1e6
+        except psutil.NoSuchProcess:
+            return self._child.poll() is not None
+        return True
 
     def set_suspended(self, suspended: bool) -> None:
         if self._child and suspended != self._suspended:

@@ -71,7 +71,7 @@ def _if_working(spec: str, now_s: float) -> Source | None:
     try:
         source = open_source(spec, now_s)
         source.poll(now_s)
-    except (InputError, OSError):
+    except Exception:  # nobody asked for this source, so no fault of its may end the daemon
         return None
     return source
 
