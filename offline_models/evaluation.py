@@ -1,5 +1,6 @@
 """Scoring policies on the same traces, and comparing them pair by pair."""
 
+import math
 from collections.abc import Collection, Sequence
 from statistics import NormalDist
 from typing import Literal, NamedTuple
@@ -21,6 +22,10 @@ class Interval(NamedTuple):
     mean: float
     low: float
     high: float
+
+    @property
+    def is_bounded(self) -> bool:
+        return math.isfinite(self.high - self.low)
 
 
 def evaluate(
@@ -54,11 +59,14 @@ def mean_ranks(qoe: Floats) -> Floats:
 def bootstrap_interval(values: Floats, groups: Sequence[object] | None = None) -> Interval:
     """The mean with its 95% interval. Pass differences for a paired comparison.
 
-    Values that share a group, such as pieces of one run, are resampled together.
+    Values that share a group, such as pieces of one run, are resampled together. A single group
+    says nothing of the spread, so its interval is unbounded.
     """
     labels = np.arange(len(values)) if groups is None else np.array([str(g) for g in groups])
     _, group = np.unique(labels, return_inverse=True)
     sums, counts = np.bincount(group, values), np.bincount(group)
+    if len(sums) == 1:
+        return Interval(float(values.mean()), -math.inf, math.inf)
     rng = np.random.default_rng(0)
     draws = (rng.integers(len(sums), size=len(sums)) for _ in range(_RESAMPLES))
     low, high = np.percentile([sums[d].sum() / counts[d].sum() for d in draws], [2.5, 97.5])

@@ -9,6 +9,7 @@ import typer
 from agent.cli import options, output
 
 if TYPE_CHECKING:
+    from offline_models.evaluation import Interval
     from offline_models.playback.stream import Stream
     from offline_models.simulation.episodes import Scores
 
@@ -74,20 +75,31 @@ def print_comparison(
                 "traces": len(distinct),
                 **own.means(),
                 "mean_rank": ranks[name],
-                "qoe_minus_first": leads[name]._asdict(),
+                "qoe_minus_first": _interval_fields(leads[name]),
                 "qoe_by_trace": {trace: own.qoe_mean[names == trace].mean() for trace in distinct},
             }
             for name, own in scores.items()
         }
         output.print_json({"policies": reports})
     else:
-        print(f"{len(distinct)} traces; sums, stalls and switches are per video\n")
+        played = "1 trace" if len(distinct) == 1 else f"{len(distinct)} traces"
+        print(f"{played}; sums, stalls and switches are per video\n")
         titles = (_TITLES.get(key, key.replace("_", " ")) for key in first.means())
         rows = [["policy", *titles, "rank", f"minus {first_name} (95%)"]]
         for name, own in scores.items():
-            lead = "" if own is first else "{:+.3f} ({:+.3f} to {:+.3f})".format(*leads[name])
+            lead = "" if own is first else _interval_text(leads[name])
             means = (f"{mean:.3f}" for mean in own.means().values())
             rows.append([name, *means, f"{ranks[name]:.1f}", lead])
         output.print_table(rows if len(scores) > 1 else [row[:-2] for row in rows])
     if plot:
         plot_distributions({name: own.qoe_mean for name, own in scores.items()}, plot)
+
+
+def _interval_fields(lead: "Interval") -> dict[str, float | None]:
+    return lead._asdict() if lead.is_bounded else {"mean": lead.mean, "low": None, "high": None}
+
+
+def _interval_text(lead: "Interval") -> str:
+    if not lead.is_bounded:
+        return f"{lead.mean:+.3f} (one trace gives no interval)"
+    return f"{lead.mean:+.3f} ({lead.low:+.3f} to {lead.high:+.3f})"
