@@ -62,6 +62,7 @@ class Column(BaseModel):
     mode: Literal["otp", "otpv"]
     shape: NetworkShape
     backbone_id: str
+    softening: float = Field(1.0, ge=1, le=100)  # what the backbone's logits are divided by
 
 
 class ModelCard(BaseModel):

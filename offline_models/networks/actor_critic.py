@@ -33,15 +33,20 @@ class Progressive(nn.Module):
     """A frozen backbone with an actor column (OTP), or actor and critic columns (OTPV).
 
     A column's output is added to the backbone's and starts at zero, so tuning starts at the
-    offline policy.
+    offline policy. The backbone's logits are first divided by `softening`. That changes no best
+    rung, but a backbone that is sure of one rung would leave the column no others to try.
     """
 
     def __init__(
-        self, backbone: Backbone, mode: Literal["otp", "otpv"], column: NetworkShape
+        self,
+        backbone: Backbone,
+        mode: Literal["otp", "otpv"],
+        column: NetworkShape,
+        softening: float = 1.0,
     ) -> None:
         super().__init__()
         self.shape = backbone.shape
-        self.mode = mode
+        self.mode, self.softening = mode, softening
         self.column_shape = column.model_copy(
             update={
                 "inputs": self.shape.inputs,
@@ -55,8 +60,9 @@ class Progressive(nn.Module):
 
     def logits_and_offline_logits(self, batch: Batch) -> tuple[Tensor, Tensor]:
         frozen = self.backbone.actor(batch)
-        tuned = frozen.output + self.actor_column(batch, frozen).output
-        return _masked(tuned, batch), _masked(frozen.output, batch)
+        offline = frozen.output / self.softening
+        tuned = offline + self.actor_column(batch, frozen).output
+        return _masked(tuned, batch), _masked(offline, batch)
 
     def logits(self, batch: Batch) -> Tensor:
         return self.logits_and_offline_logits(batch)[0]

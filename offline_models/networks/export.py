@@ -34,18 +34,20 @@ class _Graph:
         product = self.node("MatMul", source, self.constant(weight.detach().cpu().numpy().T))
         return self.node("Add", product, self.constant(bias.detach().cpu().numpy()))
 
-    def dense(self, source: str, layer: nn.Module, lateral: list[str], index: int) -> str:
+    def dense(
+        self, source: str, layer: nn.Module, lateral: list[str], index: int, divisor: float = 1.0
+    ) -> str:
         assert isinstance(layer, nn.Linear)
         if lateral:
             source = self.node("Concat", source, lateral[min(index, len(lateral) - 1)], axis=-1)
-        return self.affine(source, layer.weight, layer.bias)
+        return self.affine(source, layer.weight / divisor, layer.bias / divisor)
 
     def latent_mean(self, source: str, latent: Latent) -> str:
         hidden = self.node("Relu", self.dense(source, latent.hidden, [], 0))
         return self.dense(hidden, latent.mean, [], 0)
 
     def actor(
-        self, actor: Actor, lateral: list[str], lateral_head: list[str]
+        self, actor: Actor, lateral: list[str], lateral_head: list[str], softening: float = 1.0
     ) -> tuple[str, list[str], list[str]]:
         """Mirrors Actor.forward, scoring every rung."""
         convolved = self.affine(self.node("Flatten", "rows"), *actor.encoder.convolution.as_dense())
@@ -59,20 +61,20 @@ class _Graph:
         if bottleneck := actor.encoder.bottleneck:
             encoded.append(self.latent_mean(encoded[-1], bottleneck))
         if actor.shape.fixed_rungs:
-            return self.dense(encoded[-1], actor.output, lateral, -1), encoded, []
+            return self.dense(encoded[-1], actor.output, lateral, -1, softening), encoded, []
         context = self.dense(encoded[-1], actor.from_context, lateral, -1)
         per_rung = self.node("Unsqueeze", context, self.constant(np.array([1], dtype=np.int64)))
         summed = self.node("Add", per_rung, self.dense("rungs", actor.from_rung, [], 0))
         first = self.node("Relu", summed)
         second = self.node("Relu", self.dense(first, actor.hidden, lateral_head, 0))
-        scores = self.node("Flatten", self.dense(second, actor.output, lateral_head, 1))
+        scores = self.node("Flatten", self.dense(second, actor.output, lateral_head, 1, softening))
         return scores, encoded, [first, second]
 
 
 def export_actor(network: ActorCritic) -> bytes:
     graph = _Graph()
     if isinstance(network, Progressive):
-        offline, encoded, head = graph.actor(network.backbone.actor, [], [])
+        offline, encoded, head = graph.actor(network.backbone.actor, [], [], network.softening)
         scores = graph.node("Add", offline, graph.actor(network.actor_column, encoded, head)[0])
     else:
         scores = graph.actor(network.actor, [], [])[0]

@@ -20,9 +20,9 @@ def save_network(folder: Path, network: ActorCritic, card: ModelCard) -> ModelCa
 def load_network(folder: Path) -> tuple[ActorCritic, ModelCard]:
     card = read_card(folder)
     backbone = Backbone(card.shape)
-    network = (
-        Progressive(backbone, card.column.mode, card.column.shape) if card.column else backbone
-    )
+    network: ActorCritic = backbone
+    if column := card.column:
+        network = Progressive(backbone, column.mode, column.shape, column.softening)
     try:
         weights = safetensors.torch.load(read_checked(folder, card, WEIGHTS_FILE))
         network.load_state_dict(weights)
