@@ -10,11 +10,13 @@ from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError, m
 from modem_bridge.durable import write_atomically
 from modem_bridge.errors import InputError
 from modem_bridge.text import read_bytes, read_text
-from offline_models.inputs import LAYOUTS, InputKind, Layout
+from offline_models.inputs import LAYOUTS, ON_DEMAND_LAYOUTS, InputKind, Layout
 from offline_models.live.state import FRAME_HISTORY
-from offline_models.playback.features import FEATURES_VERSION, Features
+from offline_models.playback.features import FEATURES_VERSION, VERSIONS, Features
+from offline_models.playback.input_table import describe_inputs
 from offline_models.playback.link_summary import LINK_FIELDS
 from offline_models.playback.state import MAX_HISTORY, PlayerState
+from offline_models.rescue.rule import DEFAULT_RULE, RescueRule
 
 FORMAT_VERSION = 1
 CARD_FILE, GRAPH_FILE, WEIGHTS_FILE = "card.json", "policy.onnx", "weights.safetensors"
@@ -27,6 +29,7 @@ class NetworkShape(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     inputs: InputKind = "on-demand"
+    input_version: int = Field(1, ge=1, le=FEATURES_VERSION)  # of on-demand inputs
     history_length: int = Field(8, ge=1, le=FRAME_HISTORY)
     filters: int = Field(3, ge=1, le=64)  # per state row
     kernel: int = Field(4, ge=1, le=MAX_HISTORY)
@@ -50,6 +53,8 @@ class NetworkShape(BaseModel):
 
     @property
     def layout(self) -> Layout:
+        if self.inputs == "on-demand":
+            return ON_DEMAND_LAYOUTS[self.input_version]
         return LAYOUTS[self.inputs]
 
     def features(self, state: PlayerState) -> Features:
@@ -67,14 +72,16 @@ class Column(BaseModel):
 
 class ModelCard(BaseModel):
     format_version: int = FORMAT_VERSION
-    features_version: int = FEATURES_VERSION
+    features_version: int = 1  # set from the shape when the model is written
     method: str
     shape: NetworkShape
     column: Column | None = None
+    rescue: RescueRule = DEFAULT_RULE  # how this model's downloads are watched
     training_data: list[str] = []
     seed: int = 0
     command: str = ""
     training: dict[str, JsonValue] = {}
+    inputs: dict[str, list[str]] = {}  # each one's name, unit and meaning
     sha256: dict[str, str] = {}
 
     @property
@@ -109,11 +116,12 @@ def read_card(folder: Path) -> ModelCard:
         fields = json.loads(read_text(path, _MAX_FILE_BYTES))
     except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(f"{path}: not valid JSON ({error}); restore the model") from error
-    for key, known in (("format_version", FORMAT_VERSION), ("features_version", FEATURES_VERSION)):
+    for key, known in (("format_version", [FORMAT_VERSION]), ("features_version", VERSIONS)):
         found = fields.get(key) if isinstance(fields, dict) else None
-        if found != known:
+        if found not in known:
             raise InputError(
-                f"{path}: {key} is {found!r} and this release reads {known}; upgrade Linkwise"
+                f"{path}: {key} is {found!r} and this release reads up to {known[-1]}; "
+                "upgrade Linkwise"
             )
     try:
         return ModelCard.model_validate(fields)
@@ -140,7 +148,9 @@ def write_model(folder: Path, card: ModelCard, graph: bytes, weights: bytes) -> 
     """The card is written last, so a folder with a valid card is whole."""
     files = {GRAPH_FILE: graph, WEIGHTS_FILE: weights}
     sums = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
-    card = card.model_copy(update={"sha256": sums})
+    version = card.shape.input_version
+    inputs = describe_inputs(version) if card.shape.inputs == "on-demand" else {}
+    card = card.model_copy(update={"sha256": sums, "features_version": version, "inputs": inputs})
     folder.mkdir(parents=True, exist_ok=True)
     for name, content in {
         **files,

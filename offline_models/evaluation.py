@@ -11,7 +11,10 @@ from modem_bridge.traces.trace import Floats, Trace
 from offline_models.experts.plan import play_plan
 from offline_models.playback.policy import Policy
 from offline_models.playback.stream import Stream
+from offline_models.rescue.progress import Judge
+from offline_models.rescue.rule import rule_of
 from offline_models.simulation.episodes import Scores, concatenate_scores, play_and_score, simulate
+from offline_models.simulation.link_faults import Fault, LinkFaults
 
 PLAN: Literal["plan"] = "plan"
 _SEGMENTS_PER_BATCH = 50_000  # bounds memory, however many traces there are
@@ -33,12 +36,22 @@ def evaluate(
     traces: Sequence[Trace],
     stream: Stream,
     link_fields: Collection[str] | None = None,
+    *,
+    starts: int = 1,
+    judge: Judge | None = None,
+    fault: Fault | None = None,
 ) -> Scores:
-    """One video from the start of each trace."""
-    batch_size = max(1, _SEGMENTS_PER_BATCH // stream.segments)
+    """`starts` evenly spaced videos on each trace in turn, the first from its beginning.
+
+    If the stream has rescue, `judge` watches the downloads; by default, the policy's own rule.
+    """
+    batch_size = max(1, _SEGMENTS_PER_BATCH // (stream.segments * starts))
     parts = []
     for first in range(0, len(traces), batch_size):
-        simulator = simulate(traces[first : first + batch_size], stream, link_fields)
+        batch = traces[first : first + batch_size]
+        faults = LinkFaults([fault] * len(batch) * starts) if fault else None
+        simulator = simulate(batch, stream, link_fields, starts, faults)
+        simulator.judge = judge or rule_of(policy)
         if isinstance(policy, str):
             scores = play_plan(simulator)
         else:

@@ -1,6 +1,7 @@
 """What each kind of model reads. One network class, exporter and log format serve them all."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Literal, NamedTuple
 
 from offline_models.live import features as live
@@ -10,9 +11,11 @@ from offline_models.playback.features import (
     ROWS,
     RUNG_FEATURE_COUNT,
     SCALAR_COUNT,
+    VERSIONS,
     Features,
     build_features,
 )
+from offline_models.playback.input_table import RUNG_INPUTS, SCALAR_INPUTS, names_of
 from offline_models.playback.state import PlayerState
 
 InputKind = Literal["on-demand", "live", "live-frames"]
@@ -26,8 +29,19 @@ class Layout(NamedTuple):
     build: Callable[[PlayerState, int, tuple[str, ...]], Features]
 
 
+ON_DEMAND_LAYOUTS = {
+    version: Layout(
+        len(ROWS),
+        len(names_of(SCALAR_INPUTS, version)),
+        len(names_of(RUNG_INPUTS, version)),
+        1,
+        partial(build_features, version=version),
+    )
+    for version in VERSIONS
+}
+# At input version 1, which is the only one of every kind but on-demand.
 LAYOUTS: dict[InputKind, Layout] = {
-    "on-demand": Layout(len(ROWS), SCALAR_COUNT, RUNG_FEATURE_COUNT, 1, build_features),
+    "on-demand": ON_DEMAND_LAYOUTS[1],
     "live": Layout(
         len(ROWS),
         SCALAR_COUNT + live.EXTRA_SCALAR_COUNT,

@@ -17,14 +17,15 @@ _PATHS_PER_RUNG = 200
 
 def play_plan(simulator: Simulator) -> Scores:
     """Play the best rungs found, in a simulator that has not yet stepped."""
+    simulator.judge = None  # it knows how each download will end
     players = range(len(simulator.streams))
     rungs = np.stack([_plan_one(simulator, simulator.links.of(p), p) for p in players], axis=1)
     return play_and_score(simulator, lambda _: rungs[simulator.next_segment])
 
 
 def _plan_one(simulator: Simulator, links: Links, player: int) -> Ints:
-    stream = simulator.streams.streams[player]
-    timing = stream.first_byte_s, stream.segment_s, stream.buffer_target_s
+    streams = simulator.streams
+    stream = streams.streams[player]
     clock_s, buffer_s, qoe = simulator.clock_s[[player]], np.zeros(1), np.zeros(1)
     last_rung = simulator.streams.startup_rung[[player]]
     choices: list[tuple[Ints, Ints]] = []
@@ -32,6 +33,8 @@ def _plan_one(simulator: Simulator, links: Links, player: int) -> Ints:
         options = np.arange(len(stream.ladder)) if segment else last_rung
         rung, parent = np.repeat(options, len(qoe)), np.tile(np.arange(len(qoe)), len(options))
         size_mbit = simulator.sizes_mbit[player, segment, rung]
+        length_s = simulator.lengths_s[player, segment]
+        timing = stream.first_byte_s, length_s, streams.buffer_target_s[player]
         moved = transfer(
             links, clock_s[None, parent], buffer_s[None, parent], size_mbit[None], timing
         )
@@ -41,6 +44,7 @@ def _plan_one(simulator: Simulator, links: Links, player: int) -> Ints:
             moved.stall_s[0],
             stream.stall_weight,
             stream.qoe.switch_weight,
+            length_s / streams.segment_s[player],
         )
         clock_s, buffer_s = (moved.end_s + moved.idle_s)[0], moved.buffer_s[0]
         keep = np.concatenate(

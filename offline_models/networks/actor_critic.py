@@ -50,6 +50,7 @@ class Progressive(nn.Module):
         self.column_shape = column.model_copy(
             update={
                 "inputs": self.shape.inputs,
+                "input_version": self.shape.input_version,
                 "history_length": self.shape.history_length,
                 "fixed_rungs": self.shape.fixed_rungs,
             }

@@ -1,39 +1,76 @@
-"""One formula for one player or for hundreds.
+"""Lets one formula run on one player's floats, or on arrays of hundreds of players.
 
-numpy takes a microsecond for each operation however small, and the daemon decides for one player
-at a time. So the state builder is written against these functions, which come in two sets. For one
-player a Number is a float and a Series is a list. For many they are arrays that end in the
-player's axis.
+Training needs arrays. The daemon decides for one player at a time, and there numpy's microsecond
+per operation would be most of the cost. So the state builder calls these functions, which come in
+a set for each case.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import chain
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-Number: TypeAlias = Any
-Series: TypeAlias = Any  # of Numbers, one for each rung or each past download
+from modem_bridge.traces.trace import Floats
+
+# A float for one player, or an array whose last axis is the player.
+Number: TypeAlias = float | Floats
+Flag: TypeAlias = bool | NDArray[np.bool_]
+Series: TypeAlias = Sequence[Number]  # one for each rung, or for each past download
+
+_Item = TypeVar("_Item")
+
+
+class _Each(Protocol):
+    def __call__(
+        self, function: Callable[..., _Item], /, *series: Series | Sequence[Series]
+    ) -> Sequence[_Item]: ...
 
 
 class Arithmetic(NamedTuple):
-    read: Callable[[NDArray[Any]], Any]  # from an array that starts with the player's axis
-    write: Callable[[NDArray[Any], Any], None]  # into one
-    each: Callable[..., Series]  # a function over Series
-    pick: Callable[[Series, Number], Number]
-    # From what `each` gives for a function that returns a tuple, to [player, entry, tuple].
-    table: Callable[[Series], NDArray[np.float32]]
+    # These three read an array whose first axis is the player, and which has 1, 2 or 3 axes.
+    read: Callable[[NDArray[Any]], Number]
+    read_series: Callable[[NDArray[Any]], Series]
+    read_table: Callable[[NDArray[Any]], Sequence[Series]]
+    write: Callable[[NDArray[Any], Number | Sequence[Number | Flag]], None]
+    each: _Each  # like map()
+    pick: Callable[[Series, Number], Number]  # the entry at each player's own index
+    # Turns what `each` gives for a function that returns a tuple into [player, entry, tuple].
+    table: Callable[[Sequence[Sequence[Number | Flag]]], NDArray[np.float32]]
     log: Callable[[Number], Number]
     tanh: Callable[[Number], Number]
     minimum: Callable[[Number, Number], Number]
     maximum: Callable[[Number, Number], Number]
-    where: Callable[[Number, Number, Number], Number]
+    where: Callable[[Flag, Number, Number], Number]
+
+
+def _first(array: NDArray[Any]) -> Any:
+    return array.tolist()[0]
+
+
+def _players_last(array: NDArray[Any]) -> Any:
+    return array.T
+
+
+def _players_last_float32(array: NDArray[Any]) -> Any:
+    return array.T.astype(np.float32, order="C")
+
+
+def _all_at_once(function: Callable[..., Any], /, *series: object) -> Any:
+    return function(*series)
+
+
+def _pick_per_player(series: Series, index: Number) -> Number:
+    places = np.asarray(index, dtype=np.int64)
+    return np.asarray(series)[places, np.arange(len(places))]
 
 
 _ONE = Arithmetic(
-    read=lambda array: array.tolist()[0],
+    _first,
+    _first,
+    _first,
     write=lambda array, values: array.__setitem__(0, values),
     each=lambda function, *series: list(map(function, *series)),
     pick=lambda series, index: series[int(index)],
@@ -45,10 +82,12 @@ _ONE = Arithmetic(
     where=lambda condition, a, b: a if condition else b,
 )
 _MANY = Arithmetic(
-    read=np.transpose,
+    _players_last,
+    _players_last,
+    _players_last,
     write=lambda array, values: array.T.__setitem__(..., values),
-    each=lambda function, *series: function(*series),
-    pick=lambda series, index: series[index.astype(np.int64), np.arange(len(index))],
+    each=_all_at_once,
+    pick=_pick_per_player,
     table=lambda columns: np.ascontiguousarray(np.array(columns, dtype=np.float32).T),
     log=np.log,
     tanh=np.tanh,
@@ -56,7 +95,9 @@ _MANY = Arithmetic(
     maximum=np.maximum,
     where=np.where,
 )
-_MANY_SINGLE_PRECISION = _MANY._replace(read=lambda array: array.T.astype(np.float32, order="C"))
+_MANY_SINGLE_PRECISION = _MANY._replace(
+    read=_players_last_float32, read_series=_players_last_float32, read_table=_players_last_float32
+)
 
 
 def arithmetic_for(players: int, *, single_precision: bool = False) -> Arithmetic:

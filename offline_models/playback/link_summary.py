@@ -9,7 +9,7 @@ import numpy as np
 
 from modem_bridge.sample import COUNTER_FIELD, COUNTER_PERIOD_S, GRANT_FIELDS
 from modem_bridge.traces.trace import Floats
-from offline_models.playback.arithmetic import Number, Series, arithmetic_for
+from offline_models.playback.arithmetic import Flag, Number, Series, arithmetic_for
 from offline_models.playback.stream import Bools
 
 # Grants count only inside a download. Signal quality is valid at any time.
@@ -26,7 +26,13 @@ EDGE_TOLERANCE_S = 1e-6
 TAIL_RATIOS = slice(0, 2)  # the receive rate in each tail, over that of the whole download
 RADIO_DURING = slice(2, 8)
 RADIO_LATEST = slice(8, 14)
-SUMMARY_WIDTH = 14
+SET_ASIDE = 14  # 1 if some link data disagreed with the player's own bytes
+SUMMARY_WIDTH = 15
+
+# The link's rate over the player's, where they agree. Below, the source watches another interface
+# or has frozen; above, it counts other programs too. Headers and audio add a little. MAC rates come
+# in long periods that cover only part of a download, so their band is wider.
+_COUNTER_AGREES, _MAC_RATE_AGREES = (0.7, 1.35), (0.5, 2.0)
 
 _GRANTS = len(GRANT_FIELDS)
 _UNKNOWN = np.full((1, SUMMARY_WIDTH), np.nan)
@@ -52,27 +58,43 @@ def field_mask(fields: Collection[str]) -> Bools:
 def summarise_link(
     log: LinkLog, players: int, start_s: Number, end_s: Number, now_s: Number, rate_mbps: Number
 ) -> Floats:
-    """Summarise transfers that ran from `start_s` to `end_s` at `rate_mbps`, as seen at `now_s`."""
+    """Summarise transfers that ran from `start_s` to `end_s` at `rate_mbps`, as seen at `now_s`.
+
+    Rates and grants that disagree with `rate_mbps` describe other traffic, and are left unknown.
+    """
     ops, summary = arithmetic_for(players), _UNKNOWN.repeat(players, axis=0)
     tails = [(ops.maximum(start_s, end_s - tail_s - COUNTER_PERIOD_S), end_s) for tail_s in TAILS_S]
+    counter_is_off: Flag = False
+    is_shared: Flag = False
     if (received_mbps := log.receive_rate_mbps([(start_s, end_s), *tails])) is not None:
-        # A counter that missed most of the download watches another interface.
-        whole_mbps = ops.where(received_mbps[0] > 0.5 * rate_mbps, received_mbps[0], np.nan)
+        is_shared = received_mbps[0] > _COUNTER_AGREES[1] * rate_mbps
+        counter_is_off = is_shared | (received_mbps[0] <= _COUNTER_AGREES[0] * rate_mbps)
+        whole_mbps = ops.where(counter_is_off, np.nan, received_mbps[0])
         ops.write(summary[:, TAIL_RATIOS], [tail / whole_mbps for tail in received_mbps[1:]])
 
+    grants_are_off: Flag = False
     longer, shorter = ops.minimum(start_s, end_s - FRESH_S), ops.maximum(start_s, end_s - FRESH_S)
     if radio := log.radio(
         [(start_s, end_s), (longer, end_s), (shorter, end_s), (now_s - FRESH_S, now_s)]
     ):
-        during = [*radio[0][:_GRANTS], *radio[1][_GRANTS:]]
-        latest = [*radio[2][:_GRANTS], *radio[3][_GRANTS:]]
-        ops.write(summary[:, RADIO_DURING.start :], during + latest)
+        mac_mbps, (least, most) = radio[0][0], _MAC_RATE_AGREES
+        grants_are_off = is_shared | (mac_mbps < least * rate_mbps) | (mac_mbps > most * rate_mbps)
+        kept = ops.where(grants_are_off, np.nan, 1.0)
+        during = [*(grant * kept for grant in radio[0][:_GRANTS]), *radio[1][_GRANTS:]]
+        latest = [*(grant * kept for grant in radio[2][:_GRANTS]), *radio[3][_GRANTS:]]
+        ops.write(summary[:, RADIO_DURING.start : RADIO_LATEST.stop], during + latest)
+    ops.write(summary[:, SET_ASIDE], ops.where(counter_is_off | grants_are_off, 1.0, np.nan))
     return summary
 
 
 def keep_fields(summaries: Floats, fields: Collection[str]) -> Floats:
     counter, *radio = field_mask(fields)
-    return np.where([counter] * len(TAILS_S) + radio + radio, summaries, np.nan)
+    return np.where([counter] * len(TAILS_S) + radio + radio + [bool(fields)], summaries, np.nan)
+
+
+def was_set_aside(summary: Floats) -> bool:
+    """Whether link data in one player's summary disagreed with the player's own bytes."""
+    return bool(summary[SET_ASIDE] > 0)
 
 
 def fields_in_summary(summary: Floats) -> list[str]:

@@ -1,7 +1,7 @@
 """Quality of experience per segment: utility - stall penalty - switch penalty."""
 
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal, TypeVar, cast, get_args
 
 import numpy as np
 
@@ -54,11 +54,17 @@ class Qoe:
         return _STALL_WEIGHTS.get(self.preset, ladder.bitrates_kbps[-1] / 1000)
 
 
+_Utility = TypeVar("_Utility", float, Floats)
+
+
 def segment_qoe(
-    utility: Number,
+    utility: _Utility,
     previous_utility: Number,
     stall_s: Number,
     stall_weight: Number,
     switch_weight: Number,
-) -> Number:
-    return utility - stall_weight * stall_s - switch_weight * abs(utility - previous_utility)
+    length_share: Number = 1.0,
+) -> _Utility:
+    """`length_share` is its length over the usual, so that a short segment is no cheap gain."""
+    switch_cost = switch_weight * abs(utility - previous_utility)
+    return cast(_Utility, utility * length_share - stall_weight * stall_s - switch_cost)

@@ -19,6 +19,22 @@ LOOKAHEAD_SEGMENTS = 5  # MPC's horizon; no policy reads sizes further ahead
 MAX_SEGMENTS = 1_000_000
 SEGMENT_RANGE_S = (0.1, 60.0)
 BUFFER_RANGE_S = (1.0, 3600.0)
+PLAYBACK_RATE_RANGE = (0.25, 4.0)
+DEFAULT_QUEUE_KB = 500.0
+MBIT_PER_KB = 0.008
+
+
+@dataclass(frozen=True)
+class Transport:
+    """What lies between the server and the player, beyond the link's rate. Simulators read it."""
+
+    queue_kb: float = DEFAULT_QUEUE_KB  # at the bottleneck. It matters only to a rescue.
+    slow_start: bool = False  # TCP starts slowly after each rest. The field's benchmarks omit it.
+    police_mbps: float | None = None  # a token bucket fills at this rate
+    bucket_kb: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_range("queue_kb", self.queue_kb, 0, 1e6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +51,17 @@ class Stream:
     length_known: bool = True
     sizes_known_ahead: int = LOOKAHEAD_SEGMENTS
     quality: Floats | None = None  # [segment, rung], repeated if short; for the quality preset
+    rescue: bool = False  # the player can give up a download
+    playback_rate: float = 1.0
+    durations_s: Floats | None = None  # per segment, repeated if short; None: all are segment_s
+    transport: Transport = field(default_factory=Transport)
 
     def __post_init__(self) -> None:
         check_range("segment_s", self.segment_s, *SEGMENT_RANGE_S)
         check_range("buffer_target_s", self.buffer_target_s, *BUFFER_RANGE_S)
         check_range("segments", self.segments, 1, MAX_SEGMENTS)
         check_range("first_byte_s", self.first_byte_s, 0, 60)
+        check_range("playback_rate", self.playback_rate, *PLAYBACK_RATE_RANGE)
         if self.qoe.preset == "quality" and self.quality is None:
             raise InputError("qoe: the quality preset needs each rung's quality, such as its VMAF")
         if self.sizes_bytes is None:
@@ -75,7 +96,11 @@ class Stream:
 
 
 class StreamBatch:
-    """Streams as arrays indexed [player] or [player, rung]. Short ladders repeat their top rung."""
+    """Streams as arrays indexed [player] or [player, rung]. Short ladders repeat their top rung.
+
+    Times and rates are by the wall clock: at twice the speed, a segment lasts half as long and
+    needs twice the rate. So no policy has to know about playback speed.
+    """
 
     def __init__(self, streams: Sequence[Stream]) -> None:
         self.streams = streams
@@ -85,10 +110,13 @@ class StreamBatch:
         self.exists: Bools = rungs < self.rung_count[:, None]
         starts = np.cumsum(self.rung_count) - self.rung_count
         padded = starts[:, None] + np.minimum(rungs, self.rung_count[:, None] - 1)
-        self.bitrate_mbps = np.concatenate([s.ladder.bitrates_kbps for s in streams])[padded] / 1000
+        self.playback_rate = speed = np.array([s.playback_rate for s in streams], dtype=float)
+        bitrate_kbps = np.concatenate([stream.ladder.bitrates_kbps for stream in streams])[padded]
+        self.bitrate_mbps = bitrate_kbps / 1000 * speed[:, None]
         self.utility = np.concatenate([stream.utilities for stream in streams])[padded]
-        self.segment_s = np.array([stream.segment_s for stream in streams], dtype=float)
-        self.buffer_target_s = np.array([stream.buffer_target_s for stream in streams], dtype=float)
+        self.segment_s = np.array([stream.segment_s for stream in streams]) / speed
+        self.buffer_target_s = np.array([stream.buffer_target_s for stream in streams]) / speed
+        self.rescue: Bools = np.array([stream.rescue for stream in streams])
         self.stall_weight = np.array([stream.stall_weight for stream in streams], dtype=float)
         self.switch_weight = np.array([stream.qoe.switch_weight for stream in streams], dtype=float)
         self.nominal_mbit = self.bitrate_mbps * self.segment_s[:, None]

@@ -48,14 +48,14 @@ def _best_by_first_rung(state: PlayerState, player: int, forecast_mbps: float) -
     # Each step puts a new axis in front, so the last axis stays the first rung.
     buffer_s, qoe = state.buffer_s[[player]], np.zeros(1)
     previous = state.last_utility[[player]]
-    for step in range(horizon):
+    weights = stream.stall_weight, stream.qoe.switch_weight
+    for step, length_s in enumerate(state.upcoming_s[player, :horizon]):
         download_s = state.upcoming_mbit[player, step, :rung_count, None] / forecast_mbps
         stall_s = np.maximum(download_s - buffer_s, 0)
-        gained = segment_qoe(
-            utility[:, None], previous, stall_s, stream.stall_weight, stream.qoe.switch_weight
-        )
+        length_share = length_s / state.streams.segment_s[player]
+        gained = segment_qoe(utility[:, None], previous, stall_s, *weights, length_share)
         previous = utility.repeat(len(qoe))
         qoe = (qoe + gained).ravel()
-        buffer_s = (np.maximum(buffer_s - download_s, 0) + stream.segment_s).ravel()
+        buffer_s = (np.maximum(buffer_s - download_s, 0) + length_s).ravel()
     best: Floats = qoe.reshape(-1, rung_count).max(axis=0)
     return best

@@ -14,15 +14,22 @@ from offline_models.playback.state import PlayerState
 from offline_models.playback.stream import Ints
 from offline_models.policies.graph_check import check_graph
 from offline_models.policies.steady_guard import open_rungs
+from offline_models.rescue.rule import DEFAULT_RULE, RescueRule
 
 onnxruntime.disable_telemetry_events()  # for a program that imported it before it imported us
 
 
 class OnnxPolicy:
-    def __init__(self, graph: bytes, shape: NetworkShape, model_id: str = "") -> None:
+    def __init__(
+        self,
+        graph: bytes,
+        shape: NetworkShape,
+        model_id: str = "",
+        rescue_rule: RescueRule = DEFAULT_RULE,
+    ) -> None:
         check_graph(graph)
         self.graph, self.shape = graph, shape
-        self.model_id = model_id
+        self.model_id, self.rescue_rule = model_id, rescue_rule
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = options.inter_op_num_threads = 1
         options.add_session_config_entry("session.load_model_format", "ONNX")
@@ -49,7 +56,7 @@ class OnnxPolicy:
         card = read_card(folder)
         graph = read_checked(folder, card, GRAPH_FILE)
         try:
-            return cls(graph, card.shape, card.model_id)
+            return cls(graph, card.shape, card.model_id, card.rescue)
         except Exception as error:  # ONNX Runtime's errors share no narrower base class
             cause = f" ({error})" if type(error) is ValueError else ""
             raise InputError(
@@ -62,7 +69,7 @@ class OnnxPolicy:
         if fixed_rungs and (state.streams.rung_count != fixed_rungs).any():
             raise InputError(f"ladder: this model needs exactly {fixed_rungs} rungs")
         features = shape.features(state)
-        if shape.inputs != "on-demand":
+        if shape.inputs != "on-demand" or shape.input_version > 1:
             return features
         return features._replace(allowed=open_rungs(state))
 

@@ -1,7 +1,7 @@
-"""What a learned policy may choose on a steady link.
+"""What a model of input version 1 may choose on a steady link.
 
-A QoE formula rewards spending spare buffer on a higher rung again and again, and models learn to.
-A viewer sees that as flicker, so here the policy's choices are narrowed.
+A QoE formula rewards spending spare buffer on a higher rung again and again, which a viewer sees as
+flicker. Later models are taught not to (`training/comfort.py`); these get their choices narrowed.
 """
 
 import math

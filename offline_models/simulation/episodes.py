@@ -1,7 +1,7 @@
 """Whole videos played to the end, and their scores."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import asdict, astuple, dataclass
+from dataclasses import asdict, dataclass, field
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from modem_bridge.traces.trace import Floats, Trace
 from offline_models.playback.link_summary import LINK_FIELDS, field_mask
 from offline_models.playback.state import PlayerState
 from offline_models.playback.stream import Ints, Stream
+from offline_models.simulation.link_faults import LinkFaults
 from offline_models.simulation.links import Links, TraceBank
 from offline_models.simulation.simulator import Simulator, Step
 
@@ -22,13 +23,19 @@ class Scores:
     bitrate_mbps: Floats
     stall_s: Floats
     switches: Floats
+    # Downloads given up, and their share of all bytes carried. Both count the first segment too.
+    abandoned: Floats = field(default_factory=lambda: np.zeros(1), kw_only=True)
+    wasted_share: Floats = field(default_factory=lambda: np.zeros(1), kw_only=True)
 
     def means(self) -> dict[str, float]:
         return {name: float(values.mean()) for name, values in asdict(self).items()}
 
 
 def concatenate_scores(parts: Sequence[Scores]) -> Scores:
-    return Scores(*map(np.concatenate, zip(*map(astuple, parts), strict=True)))
+    def joined(name: str) -> Floats:
+        return np.concatenate([np.broadcast_to(vars(p)[name], p.qoe_mean.shape) for p in parts])
+
+    return Scores(**{name: joined(name) for name in Scores.__dataclass_fields__})
 
 
 def recorded_fields(trace: Trace) -> tuple[str, ...]:
@@ -41,14 +48,23 @@ def recorded_fields(trace: Trace) -> tuple[str, ...]:
 
 
 def simulate(
-    traces: Sequence[Trace], stream: Stream, link_fields: Collection[str] | None = None
+    traces: Sequence[Trace],
+    stream: Stream,
+    link_fields: Collection[str] | None = None,
+    starts: int = 1,
+    faults: LinkFaults | None = None,
 ) -> Simulator:
-    """One player at the start of each trace. `link_fields` None means the recorded ones."""
+    """`starts` players on each trace, evenly spaced from its beginning; a trace loops at its end.
+
+    `link_fields` None means the recorded ones.
+    """
     visible = [
         field_mask(recorded_fields(t) if link_fields is None else link_fields) for t in traces
     ]
-    links = Links(TraceBank(traces), np.arange(len(traces)), np.array(visible))
-    return Simulator([stream] * len(traces), links, np.zeros(len(traces)))
+    trace_index = np.arange(len(traces)).repeat(starts)
+    links = Links(TraceBank(traces), trace_index, np.array(visible)[trace_index], faults=faults)
+    start_s = np.outer([trace.duration_s for trace in traces], np.arange(starts) / starts).ravel()
+    return Simulator([stream] * len(start_s), links, start_s)
 
 
 def play(simulator: Simulator, choose: Callable[[PlayerState], Ints]) -> list[Step]:
@@ -61,12 +77,17 @@ def play(simulator: Simulator, choose: Callable[[PlayerState], Ints]) -> list[St
 def score(simulator: Simulator, steps: Sequence[Step]) -> Scores:
     rungs = np.array([step.rung for step in steps])
     qoe = np.array([step.qoe for step in steps[1:]])
+    streams = simulator.streams
+    bitrates_mbps = streams.bitrate_mbps[streams.players, rungs[1:]] / streams.playback_rate
+    wasted_mbit = np.sum([step.wasted_mbit for step in steps], axis=0)
     return Scores(
         qoe_mean=qoe.mean(axis=0),
         qoe_sum=qoe.sum(axis=0),
-        bitrate_mbps=simulator.streams.bitrate_mbps[simulator.streams.players, rungs[1:]].mean(0),
+        bitrate_mbps=bitrates_mbps.mean(axis=0),
         stall_s=np.sum([step.stall_s for step in steps[1:]], axis=0),
         switches=(np.diff(rungs, axis=0) != 0).sum(axis=0).astype(float),
+        abandoned=np.sum([step.abandoned for step in steps], axis=0),
+        wasted_share=wasted_mbit / (wasted_mbit + np.sum([s.size_mbit for s in steps], axis=0)),
     )
 
 

@@ -1,6 +1,6 @@
 """Many traces laid end to end, so that one array search serves every simulated player."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from modem_bridge.traces.trace import Floats, Trace
 from offline_models.playback.arithmetic import Series, arithmetic_for
 from offline_models.playback.link_summary import EDGE_TOLERANCE_S, RADIO_FIELDS, Windows
 from offline_models.playback.stream import Bools, Ints
+from offline_models.simulation.link_faults import LinkFaults
 
 
 def _running_total(values: Floats) -> Floats:
@@ -51,8 +52,14 @@ class Links:
     """
 
     def __init__(
-        self, bank: TraceBank, trace_index: Ints, visible: Bools, rate_scale: Floats | None = None
+        self,
+        bank: TraceBank,
+        trace_index: Ints,
+        visible: Bools,
+        rate_scale: Floats | None = None,
+        faults: LinkFaults | None = None,
     ) -> None:
+        self._faults = faults
         self._bank, self._trace_index, self._visible = bank, trace_index, visible
         self._first = bank.first_edge[trace_index, None]
         self._last = bank.last_edge[trace_index, None]
@@ -68,8 +75,16 @@ class Links:
 
     def of(self, player: int) -> "Links":
         """One player's link alone."""
-        one = slice(player, player + 1)
-        return Links(self._bank, self._trace_index[one], self._visible[one], self._scale[one, 0])
+        return self.take(np.array([player]))
+
+    def take(self, players: Ints) -> "Links":
+        """These players' links. One may be named more than once."""
+        faults = self._faults.take(players) if self._faults else None
+        own = self._trace_index[players], self._visible[players], self._scale[players, 0]
+        return Links(self._bank, *own, faults)
+
+    def rate_mbps(self, time_s: Floats) -> Floats:
+        return self._bank.rate_mbps[self._locate(time_s)[2]] * self._scale
 
     def _locate(
         self, time_s: Floats, players: Ints | slice = slice(None)
@@ -104,22 +119,30 @@ class Links:
         finish_s: Floats = lap * self._lap_s + in_lap_s - self._lead_in_s
         return np.maximum(finish_s, start_s + 1e-9)
 
-    def receive_rate_mbps(self, windows: Windows) -> Series | None:
-        """As a byte counter that is read every COUNTER_PERIOD_S would show it under load."""
+    def receive_rate_mbps(
+        self, windows: Windows, carried_mbit: Callable[[Floats], Floats] | None = None
+    ) -> Series | None:
+        """As the byte counter would show it. By default the link is fully loaded."""
         if not self._has_counter.any():
             return None
-        from_s, to_s = _edges_s(windows)
-        first_s = np.ceil((from_s - EDGE_TOLERANCE_S) / COUNTER_PERIOD_S) * COUNTER_PERIOD_S
-        last_s = np.floor((to_s + EDGE_TOLERANCE_S) / COUNTER_PERIOD_S) * COUNTER_PERIOD_S
+        (from_s, to_s), faults = _edges_s(windows), self._faults
+        period_s = faults.counter_period_s if faults else COUNTER_PERIOD_S
+        first_s = np.ceil((from_s - EDGE_TOLERANCE_S) / period_s) * period_s
+        last_s = np.floor((to_s + EDGE_TOLERANCE_S) / period_s) * period_s
         span_s = np.where(self._has_counter & (last_s > first_s), last_s - first_s, np.nan)
-        carried_mbit = np.maximum(self.carried_mbit(last_s) - self.carried_mbit(first_s), 0)
-        return arithmetic_for(len(span_s)).read(carried_mbit / span_s)
+        carried_mbit, edges_s = carried_mbit or self.carried_mbit, np.hstack([first_s, last_s])
+        read_mbit = faults.counted_mbit(carried_mbit, edges_s) if faults else carried_mbit(edges_s)
+        counted_mbit = np.maximum(read_mbit[:, len(windows) :] - read_mbit[:, : len(windows)], 0)
+        return arithmetic_for(len(span_s)).read_series(counted_mbit / span_s)
 
     def radio(self, windows: Windows) -> Sequence[Series] | None:
         players = self._radio_players
         if not len(players):
             return None
         (from_s, to_s), totals = _edges_s(windows), self._bank.radio_totals
+        if self._faults:
+            lag_s = to_s - self._faults.shown_s(to_s)
+            from_s, to_s = from_s - lag_s, to_s - lag_s
         lap_totals = totals[self._last[players]] - totals[self._first[players]]
         # The period that holds the window's start began too early; the one at its end is not over.
         from_lap, _, before = self._locate(
@@ -130,4 +153,5 @@ class Links:
         sums, counts = np.split(inside, 2, axis=-1)
         means = np.full((*from_s.shape, len(RADIO_FIELDS)), np.nan)
         means[players] = sums / np.where((counts > 0.5) & self._radio_visible, counts, np.nan)
-        return list(map(arithmetic_for(len(means)).read, means.swapaxes(0, 1)))
+        means[..., RADIO_FIELDS.index("mac_rate_mbps")] *= self._scale
+        return list(map(arithmetic_for(len(means)).read_series, means.swapaxes(0, 1)))

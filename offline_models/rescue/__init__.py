@@ -1,0 +1,1 @@
+"""Rescue: giving up a slow download for a lower rung. The daemon and the simulator share it."""

@@ -1,0 +1,89 @@
+"""The keep-or-switch rule: the segment's QoE if kept, against each lower rung fetched anew."""
+
+from dataclasses import dataclass
+from typing import Annotated, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from modem_bridge.traces.trace import Floats
+from offline_models.playback.policy import best_allowed
+from offline_models.playback.stream import Ints
+from offline_models.rescue.progress import Progress, Segment, queued_mbit
+
+_Seconds = Annotated[float, Field(ge=0, le=600)]
+_Share = Annotated[float, Field(ge=0, le=1)]
+_EARLIEST_CHECK_S = 0.75  # after the first byte; sooner, slow start looks like a collapse
+
+
+@dataclass(frozen=True)
+class RescueRule:
+    """A model's card carries these settings. The defaults were chosen on validation users."""
+
+    margin_s: _Seconds = 1.0  # a download that would leave less buffer counts as stalling
+    # With this much time to spare, a slow download is expected to recover in full.
+    patience_s: _Seconds = 10.0
+    # The price of each second spent on a download, as a share of a second's stall.
+    time_price: _Share = 0.0
+    least_gain: Annotated[float, Field(ge=0, le=1e6)] = 0.0  # in QoE units, to give one up
+    least_rate_share: Annotated[float, Field(gt=0, le=1)] = 0.02  # of the expected: outages end
+    short_window_share: _Share = 0.5
+    late_share: float = 1.25
+    buffer_share: float = 0.4
+
+    check_every_s: ClassVar[float] = 0.5
+
+    def first_check_s(
+        self, segment: Segment, size_mbit: Floats, buffer_s: Floats, wait_s: Floats
+    ) -> Floats:
+        """When the download is overdue, or sooner if the buffer could not wait for that."""
+        overdue_s = wait_s + self.late_share * size_mbit / segment.expected_mbps
+        return np.maximum(
+            np.minimum(overdue_s, self.buffer_share * buffer_s), wait_s + _EARLIEST_CHECK_S
+        )
+
+    def choose(self, progress: Progress) -> Ints:
+        scores = self.scores(progress)
+        return best_allowed(scores, scores > -np.inf)
+
+    def scores(self, progress: Progress) -> Floats:
+        """[row, rung], in QoE units. The download's own rung stands for keeping it."""
+        segment = progress.segment
+        in_hand_s = (progress.buffer_s - self.margin_s)[:, None]
+        finish_s = self.finish_s(progress)
+        cost_s = np.maximum(finish_s - in_hand_s, 0) + self.time_price * finish_s
+        scores = (segment.worth - segment.stall_weight[:, None] * cost_s) / segment.qoe_unit[
+            :, None
+        ]
+        above = np.arange(scores.shape[1]) - progress.rung[:, None]
+        return np.where(
+            above == 0,
+            scores,
+            np.where(segment.allowed & (above < 0), scores - self.least_gain, -np.inf),
+        )
+
+    def rate_mbps(self, progress: Progress) -> Floats:
+        short_mbps, long_mbps = progress.recent_mbps.T
+        rate_mbps = long_mbps + self.short_window_share * (short_mbps - long_mbps)
+        return np.maximum(rate_mbps, self.least_rate_share * progress.segment.expected_mbps)
+
+    def finish_s(self, progress: Progress) -> Floats:
+        """[row, rung]: how long from now the segment should take to arrive."""
+        segment, rows = progress.segment, np.arange(len(progress.rung))
+        rate_mbps = self.rate_mbps(progress)
+        # A new connection and a request, behind what the old download left in the queue.
+        wait_s = 2 * segment.first_byte_s + queued_mbit(progress) / rate_mbps
+        finish_s = wait_s[:, None] + segment.sizes_mbit / rate_mbps[:, None]
+        spare_s = progress.buffer_s - self.margin_s - finish_s[rows, segment.allowed.argmax(axis=1)]
+        hope = np.minimum(np.maximum(spare_s, 0) / (self.patience_s + 1e-9), 1)
+        hoped_mbps = rate_mbps + hope * np.maximum(segment.expected_mbps - rate_mbps, 0)
+        finish_s[rows, progress.rung] = (progress.size_mbit - progress.received_mbit) / hoped_mbps
+        return finish_s
+
+
+DEFAULT_RULE = RescueRule()
+
+
+def rule_of(policy: object) -> RescueRule:
+    """A model's own rule. Classical policies get the default, so that comparisons are fair."""
+    return getattr(policy, "rescue_rule", DEFAULT_RULE)
