@@ -118,7 +118,7 @@ class RecentSamples:
         with self._lock:
             if not (series := self._series.get(COUNTER_FIELD)):
                 return None
-            found = [series.inside(*window) for window in windows]
+            found = [series.inside(float(from_s), float(to_s)) for from_s, to_s in windows]
         rates_mbps = []
         for starts_s, ends_s, values in found:
             periods_s = list(map(sub, ends_s, starts_s))
@@ -133,7 +133,7 @@ class RecentSamples:
             for column, name in enumerate(RADIO_FIELDS):
                 if series := self._series.get(name):
                     for (from_s, to_s), own in means.items():
-                        if values := series.inside(from_s, to_s)[2]:
+                        if values := series.inside(float(from_s), float(to_s))[2]:
                             own[column] = sum(values) / len(values)
         return [means[window] for window in windows]
 

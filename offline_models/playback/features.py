@@ -149,7 +149,9 @@ def _scalars(ops: Arithmetic, state: PlayerState, now: _Now) -> dict[str, Number
     log_reference, log_rates = log(reference_mbps), ops.each(log, now.rates_mbps)
     mean_log_rate = sum(log_rates) / len(log_rates)
     variance = sum([(value - mean_log_rate) ** 2 for value in log_rates]) / len(log_rates)
-    sustainable = sum([bitrate <= reference_mbps for bitrate in bitrates_mbps[1:]], 0 * buffer_s)
+    sustainable = 0 * buffer_s
+    for bitrate_mbps in bitrates_mbps[1:]:
+        sustainable += ops.where(bitrate_mbps <= reference_mbps, 1.0, 0.0)
     sustainable_utility = ops.pick(utilities, sustainable) - utilities[0]
     known = [value == value for value in link[RADIO_LATEST]]  # NaN is unequal to itself
     return {
@@ -223,6 +225,7 @@ def _rungs(ops: Arithmetic, state: PlayerState, now: _Now, version: int) -> Inpu
         fresh_s = first_byte_s + sizes_mbit[0] / fresh_mbps
         upcoming_s = first_byte_s + sum(sizes_mbit) / LOOKAHEAD_SEGMENTS / reference_mbps
         nominal_s = first_byte_s + bitrate_mbps * segment_s / reference_mbps
+        gain, step_mbps = utility - last_utility, bitrate_mbps - last_mbps
         named: dict[str, Number | Flag] = {
             "is_last_rung": rung == last_rung,
             "load": log(expected_s / next_length_s) * 2,
@@ -233,10 +236,10 @@ def _rungs(ops: Arithmetic, state: PlayerState, now: _Now, version: int) -> Inpu
             "slack": tanh((buffer_s - fresh_s) / 8) * 2,
             "buffer_soon": tanh((buffer_s + soon * (mean_length_s - upcoming_s)) / 20) * 2,
             "load_to_end": log(segments_left * nominal_s / in_hand_s) * 2,
-            "utility_change": (utility - last_utility) * gain_scale,
-            "switch_cost": abs(utility - last_utility) * switch_scale,
+            "utility_change": gain * gain_scale,
+            "switch_cost": ops.maximum(gain, -gain) * switch_scale,
             "bitrate_change": log(bitrate_mbps / last_mbps) * 2,
-            "direction": (bitrate_mbps > last_mbps) * 1.0 - (bitrate_mbps < last_mbps),
+            "direction": ops.where(step_mbps < 0, -1.0, ops.where(step_mbps > 0, 1.0, 0.0)),
             "gap_below": log_gap_below * 2,
             "gap_above": log_gap_above * 2,
             "worth_in_stall": log(ops.maximum(utility - below, 0) / stall_weight + 1e-3) / 2 + 1,

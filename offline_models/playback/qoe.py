@@ -54,7 +54,7 @@ class Qoe:
         return _STALL_WEIGHTS.get(self.preset, ladder.bitrates_kbps[-1] / 1000)
 
 
-_Utility = TypeVar("_Utility", float, Floats)
+_Utility = TypeVar("_Utility", bound=Number)
 
 
 def segment_qoe(
@@ -66,5 +66,6 @@ def segment_qoe(
     length_share: Number = 1.0,
 ) -> _Utility:
     """`length_share` is its length over the usual, so that a short segment is no cheap gain."""
-    switch_cost = switch_weight * abs(utility - previous_utility)
-    return cast(_Utility, utility * length_share - stall_weight * stall_s - switch_cost)
+    change = cast(Number, abs(utility - previous_utility))
+    earned = utility * length_share - stall_weight * stall_s - switch_weight * change
+    return cast(_Utility, earned)

@@ -39,7 +39,7 @@ class Downloads(NamedTuple):
 class GivenUp(NamedTuple):
     """The downloads of a segment that were given up before the one that finished."""
 
-    count: Number
+    downloads: Number
     received_mbit: Number  # by all of them
     elapsed_s: Number  # from the first request to the last
     # When the last of them was given up; NaN if unknown.
@@ -132,15 +132,15 @@ class PlayerState:
         rung, size_mbit, download_s, first_byte_s, link = downloads
         rate_mbps = size_mbit / (download_s - first_byte_s)
         write(self.last_rate_mbps, rate_mbps)
-        write(self.was_rescued, 0.0 if given_up is None else ops.minimum(given_up.count, 1))
+        write(self.was_rescued, 0.0 if given_up is None else ops.minimum(given_up.downloads, 1))
         if given_up is not None:
             # After a rescue the first byte waits behind the queue, which is not the usual delay.
-            usual_s = (
-                read(self.first_byte_history_s[:, -1]) if self.downloads else TYPICAL_FIRST_BYTE_S
-            )
+            usual_s: Number = TYPICAL_FIRST_BYTE_S
+            if self.downloads:
+                usual_s = read(self.first_byte_history_s[:, -1])
             self._learn_queue(given_up, first_byte_s - usual_s, rate_mbps)
             first_byte_s = ops.where(
-                given_up.count > 0, ops.minimum(usual_s, first_byte_s), first_byte_s
+                given_up.downloads > 0, ops.minimum(usual_s, first_byte_s), first_byte_s
             )
             size_mbit, download_s = (
                 size_mbit + given_up.received_mbit,
@@ -152,7 +152,8 @@ class PlayerState:
         self.downloads += 1
         weight = 1 / min(self.downloads, _SLOW_AVERAGE_SEGMENTS)
         if self.downloads > 1:
-            change = abs(log_rate - ops.log(read(self.rate_history_mbps[:, -1])))
+            step = log_rate - ops.log(read(self.rate_history_mbps[:, -1]))
+            change = ops.maximum(step, -step)
             slow_change = read(self.slow_log_rate_change)
             write(self.slow_log_rate_change, slow_change + weight * (change - slow_change))
         write(self.slow_log_rate, slow_log_rate + weight * (log_rate - slow_log_rate))

@@ -48,7 +48,8 @@ class Progress(NamedTuple):
 
 
 class Judge(Protocol):
-    check_every_s: float
+    @property
+    def check_every_s(self) -> float: ...
 
     def first_check_s(
         self, segment: Segment, size_mbit: Floats, buffer_s: Floats, wait_s: Floats

@@ -14,22 +14,21 @@ from offline_models.rescue.progress import Progress, Segment, queued_mbit
 _Seconds = Annotated[float, Field(ge=0, le=600)]
 _Share = Annotated[float, Field(ge=0, le=1)]
 _EARLIEST_CHECK_S = 0.75  # after the first byte; sooner, slow start looks like a collapse
+_OVERDUE_SHARE = 1.25  # of the expected time
+_UNWATCHED_BUFFER_SHARE = 0.4
+_LEAST_RATE_SHARE = 0.02  # of the expected rate, since outages end
 
 
 @dataclass(frozen=True)
 class RescueRule:
     """A model's card carries these settings. The defaults were chosen on validation users."""
 
-    margin_s: _Seconds = 1.0  # a download that would leave less buffer counts as stalling
+    margin_s: _Seconds = 0.75  # a download that would leave less buffer counts as stalling
     # With this much time to spare, a slow download is expected to recover in full.
     patience_s: _Seconds = 10.0
     # The price of each second spent on a download, as a share of a second's stall.
     time_price: _Share = 0.0
-    least_gain: Annotated[float, Field(ge=0, le=1e6)] = 0.0  # in QoE units, to give one up
-    least_rate_share: Annotated[float, Field(gt=0, le=1)] = 0.02  # of the expected: outages end
-    short_window_share: _Share = 0.5
-    late_share: float = 1.25
-    buffer_share: float = 0.4
+    least_gain: Annotated[float, Field(ge=0, le=1e6)] = 0.3  # in QoE units, to give one up
 
     check_every_s: ClassVar[float] = 0.5
 
@@ -37,9 +36,9 @@ class RescueRule:
         self, segment: Segment, size_mbit: Floats, buffer_s: Floats, wait_s: Floats
     ) -> Floats:
         """When the download is overdue, or sooner if the buffer could not wait for that."""
-        overdue_s = wait_s + self.late_share * size_mbit / segment.expected_mbps
+        overdue_s = wait_s + _OVERDUE_SHARE * size_mbit / segment.expected_mbps
         return np.maximum(
-            np.minimum(overdue_s, self.buffer_share * buffer_s), wait_s + _EARLIEST_CHECK_S
+            np.minimum(overdue_s, _UNWATCHED_BUFFER_SHARE * buffer_s), wait_s + _EARLIEST_CHECK_S
         )
 
     def choose(self, progress: Progress) -> Ints:
@@ -63,9 +62,8 @@ class RescueRule:
         )
 
     def rate_mbps(self, progress: Progress) -> Floats:
-        short_mbps, long_mbps = progress.recent_mbps.T
-        rate_mbps = long_mbps + self.short_window_share * (short_mbps - long_mbps)
-        return np.maximum(rate_mbps, self.least_rate_share * progress.segment.expected_mbps)
+        rate_mbps = progress.recent_mbps.mean(axis=1)
+        return np.maximum(rate_mbps, _LEAST_RATE_SHARE * progress.segment.expected_mbps)
 
     def finish_s(self, progress: Progress) -> Floats:
         """[row, rung]: how long from now the segment should take to arrive."""

@@ -94,7 +94,8 @@ class DownloadWatch:
 
         points = [(first_byte_s, 0.0), *(each for each in reports if each[0] > first_byte_s)]
         from_s = np.maximum(elapsed_s - RATE_WINDOWS_S, first_byte_s)
-        gained_mbit = received_mbit - np.interp(from_s, *zip(*points, strict=True))
+        times_s, totals_mbit = np.array(points).T
+        gained_mbit = received_mbit - np.interp(from_s, times_s, totals_mbit)
         reported_mbps = np.maximum(gained_mbit, 0) / np.maximum(elapsed_s - from_s, 1e-3)
         transfer_s = max(elapsed_s - first_byte_s, 1e-3)
         mean_mbps = received_mbit / transfer_s
