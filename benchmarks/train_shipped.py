@@ -8,13 +8,18 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks.datasets import LINK_SETS, SUITES, WIDE_LADDER, link_traces, windows
+from benchmarks.datasets import SUITES, WIDE_LADDER, link_traces, windows
+from benchmarks.synthetic_links import bursty_links, steady_links, stepped_links
 from modem_bridge.traces import Trace
-from modem_bridge.traces.synthetic import stepped_trace
+from offline_models.card import NetworkShape, find_model
+from offline_models.evaluation import evaluate
+from offline_models.playback.features import FEATURES_VERSION
+from offline_models.playback.ladder import PENSIEVE_LADDER, Ladder
 from offline_models.playback.policy import Policy
+from offline_models.playback.qoe import Qoe
 from offline_models.playback.stream import Stream
-from offline_models.simulation.episodes import play_and_score, simulate
 from offline_models.training.loop import train
+from offline_models.training.random_streams import log_uniform, random_stream
 from offline_models.training.recipe import Progress, Recipe, Run
 from offline_models.training.scenarios import Scenario, with_buffers
 
@@ -25,7 +30,7 @@ TRAINING_DATA = (
     "Cellular networks on the wheels (Ghoshal et al.): half of the downlink runs",
     "UCC 4G LTE (Raca et al.): half of the runs",
     "Segment sizes of EnvivioDash3 (DASH-IF) and Big Buck Bunny (Blender Foundation)",
-    "Synthetic steady and stepped links",
+    "Synthetic steady, stepped and bursty links",
 )
 # Shares of the players on each suite's own set-up. Slow links get more, since their rewards
 # are small against the ladder's top.
@@ -39,23 +44,29 @@ _SUITE_WEIGHTS = {
     "Solis Wi-Fi": 3,
 }
 _FEW_TRACES = 150
-_LINK_WEIGHTS = {"icellspeed": 7, "wheels-dl": 2, "ucc-4g": 5}
+_START_FROM = "ea3c-v1"
+_LINK_WEIGHTS = {"icellspeed": 11, "wheels-dl": 3, "ucc-4g": 9}
+_VALIDATION_STARTS = {"icellspeed": 96, "wheels-dl": 16, "ucc-4g": 16}
+# It carries on from ea3c-v1, so it needs no imitation and starts more gently than a new network.
+RECIPE = Recipe(
+    NetworkShape(input_version=FEATURES_VERSION),
+    imitation_iterations=0,
+    learning_rate=(1e-3, 6e-5),
+    entropy_weight=(0.04, 0.01),
+    comfort=True,
+    clip_share=0.12,
+    validations=12,
+)
 
 
-def _plain_links(rng: np.random.Generator) -> list[Trace]:
-    """Steady links, some with a step down or an outage: common in life, rare in the data sets."""
-    links = []
-    for _ in range(200):
-        steady_s = rng.uniform(100, 600)
-        low = (
-            (rng.uniform(5, 200), rng.uniform(0.5, 6))
-            if rng.random() < 0.6
-            else (rng.uniform(3, 25), 0)
-        )
-        links.append(
-            stepped_trace((steady_s, 10), low) if rng.random() < 0.5 else stepped_trace((400, 10))
-        )
-    return links
+def _long_stream(rng: np.random.Generator, link_mbps: float, min_segments: int) -> Stream:
+    """Long enough for flicker to count, and often with few rungs and plain sizes."""
+    stream = random_stream(rng, link_mbps, min_segments)
+    if rng.random() < 0.5:
+        scale = link_mbps / log_uniform(rng, 0.35, 8)
+        ladder = Ladder(kbps * scale for kbps in PENSIEVE_LADDER.bitrates_kbps)
+        stream = replace(stream, ladder=ladder, sizes_bytes=None, qoe=Qoe())
+    return replace(stream, length_known=stream.length_known and stream.segments > 200)
 
 
 def _varied(traces: list[Trace]) -> list[Trace]:
@@ -74,31 +85,55 @@ def scenarios() -> list[Scenario]:
             weight = _SUITE_WEIGHTS[suite.name]
             if len(traces) < _FEW_TRACES:
                 traces = _varied(traces)
-            chosen.append(Scenario(traces, [suite.stream], weight, link_share=0.25))
-            chosen.append(Scenario(traces, weight=1 if suite.name == "Puffer-21" else 3.5))
-    wide_streams = with_buffers(Stream(WIDE_LADDER), (12, 12, 18, 18, 30, 60))
+            chosen.append(
+                Scenario(traces, [suite.stream], weight, link_share=0.25, real_world_share=0.05)
+            )
+            chosen.append(
+                Scenario(
+                    traces, weight=1 if suite.name == "Puffer-21" else 3.5, real_world_share=0.7
+                )
+            )
+    wide = Stream(WIDE_LADDER)
+    wide_streams = [
+        *with_buffers(wide, (10, 12, 18, 18, 18, 18, 30, 60)),
+        *with_buffers(replace(wide, segments=300), (18, 30)),
+    ]
     for link_set, weight in _LINK_WEIGHTS.items():
         traces = link_traces(link_set, "train")
-        chosen.append(Scenario(traces, wide_streams, weight, link_share=0.7, rate_jitter=0.6))
-        chosen.append(Scenario(traces, weight=weight * 0.8))
-    chosen.append(Scenario(_plain_links(np.random.default_rng(0)), weight=5))
-    return chosen
+        chosen.append(
+            Scenario(
+                traces, wide_streams, weight, link_share=0.7, rate_jitter=0.6, real_world_share=0.9
+            )
+        )
+        chosen.append(Scenario(traces, weight=weight * 0.5, real_world_share=0.8))
+    rng = np.random.default_rng(0)
+    steady, stepped = steady_links(rng, 100), stepped_links(rng, 100)
+    fast_link_streams = [
+        Stream(segment_s=s, buffer_target_s=b) for s in (2, 4) for b in (10, 30, 60)
+    ]
+    return [
+        *chosen,
+        Scenario(steady, weight=11, draw_stream=_long_stream, real_world_share=0.5),
+        Scenario(stepped, weight=5, draw_stream=_long_stream, real_world_share=0.5),
+        Scenario(steady, fast_link_streams, 2, rate_jitter=1.2, real_world_share=0.9),
+        Scenario(bursty_links(rng, 60), weight=2, link_share=0.8, real_world_share=0.5),
+    ]
 
 
-def validation_sets() -> dict[str, tuple[list[Trace], Stream]]:
+def validation_sets() -> dict[str, tuple[list[Trace], Stream, int]]:
+    """Traces, their stream, and the starts on each."""
     sets = {
         suite.name: (
             windows(traces, 300, step_s=100 if len(traces) < 30 else 300, most=12),
             suite.stream,
+            3,
         )
         for suite in SUITES
         if (traces := suite.traces("validation"))
     }
-    for link_set in LINK_SETS:
-        sets[link_set] = (
-            windows(link_traces(link_set, "validation"), step_s=120),
-            Stream(WIDE_LADDER, buffer_target_s=18),
-        )
+    for link_set, starts in _VALIDATION_STARTS.items():
+        stream = Stream(WIDE_LADDER, buffer_target_s=18, rescue=True)
+        sets[f"{link_set} with rescue"] = link_traces(link_set, "validation"), stream, starts
     return sets
 
 
@@ -107,8 +142,8 @@ def validator() -> Callable[[Policy], float]:
 
     def validate(policy: Policy) -> float:
         scores = {
-            name: play_and_score(simulate(traces, stream), policy.choose).qoe_mean.mean()
-            for name, (traces, stream) in sets.items()
+            name: evaluate(policy, traces, stream, starts=starts).qoe_mean.mean()
+            for name, (traces, stream, starts) in sets.items()
         }
         print("  validation:", ", ".join(f"{name} {score:.3f}" for name, score in scores.items()))
         return float(np.mean([scores[name] / sets[name][1].stall_weight for name in sets]))
@@ -133,8 +168,10 @@ def main() -> None:
         f"python -m benchmarks.train_shipped --minutes {options.minutes:g} --seed {options.seed}"
     )
     run = Run(options.out, options.seed, options.minutes, resume=options.resume)
-    run = replace(run, command=command, training_data=TRAINING_DATA)
-    train(scenarios(), validator(), Recipe(), run, _print_progress)
+    run = replace(
+        run, command=command, training_data=TRAINING_DATA, start_from=find_model(_START_FROM)
+    )
+    train(scenarios(), validator(), RECIPE, run, _print_progress)
 
 
 if __name__ == "__main__":

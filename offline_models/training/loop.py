@@ -13,7 +13,8 @@ from pydantic import TypeAdapter
 
 from offline_models.card import ModelCard
 from offline_models.networks.actor_critic import Backbone
-from offline_models.networks.storage import as_policy, save_network
+from offline_models.networks.growing import copy_weights
+from offline_models.networks.storage import as_policy, load_network, save_network
 from offline_models.playback.policy import Policy
 from offline_models.training import ranks
 from offline_models.training.checkpoint import load_checkpoint, save_checkpoint
@@ -51,6 +52,9 @@ def train(
     """Keeps in `run.out` the averaged weights that scored best under `validate`."""
     torch.manual_seed(run.seed)
     learner = _learner_kind(recipe)(scenarios, recipe)
+    if run.start_from:
+        source, _ = load_network(run.start_from)
+        copy_weights(source if isinstance(source, Backbone) else source.backbone, learner.network)
     averaged = copy.deepcopy(learner.network).requires_grad_(False)
     modules, checkpoint = (
         torch.nn.ModuleList([learner.modules, averaged]),

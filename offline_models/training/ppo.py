@@ -15,6 +15,8 @@ from offline_models.training.rollout import collect
 from offline_models.training.scenarios import EpisodeSampler, Scenario
 from offline_models.training.update import update
 
+_CLIP_SEGMENTS = (5, 20)
+
 
 class Ea3cLearner:
     """Under torchrun, ranks split the players and each minibatch, and average their gradients."""
@@ -33,7 +35,9 @@ class Ea3cLearner:
 
     def iterate(self, progress: Progress, rng: np.random.Generator) -> int:
         recipe, count = self._recipe, ranks.count()
-        simulator = self._sampler.sample(rng, max(recipe.players // count, 1))
+        is_clip = recipe.clip_share > 0 and rng.random() < recipe.clip_share
+        clip_segments = int(rng.integers(*_CLIP_SEGMENTS)) if is_clip else None
+        simulator = self._sampler.sample(rng, max(recipe.players // count, 1), clip_segments)
         simulator.segments = ranks.least(simulator.segments)  # all must take the same steps
         is_taught = progress.iteration < recipe.imitation_iterations
         rollout = collect(
@@ -44,6 +48,7 @@ class Ea3cLearner:
             recipe.trace_decay,
             RULES[recipe.teacher] if is_taught else None,
             recipe.blind_share,
+            comfort=recipe.comfort,
         )
         self.optimiser.param_groups[0]["lr"] = between(recipe.learning_rate, progress.share_done)
         self._scale.fit(rollout, self.optimiser)

@@ -15,6 +15,7 @@ from offline_models.playback.policy import Policy
 from offline_models.playback.state import PlayerState
 from offline_models.simulation.future_link import build_foresight
 from offline_models.simulation.simulator import Simulator
+from offline_models.training.comfort import choice_cost, outcome_cost
 
 _TEACHER_SHARPNESS = 2.0  # each neighbour of the teacher's rung is played a tenth of the time
 
@@ -57,11 +58,13 @@ def collect(
     teacher: Policy | None = None,
     blind_share: float = 0.0,
     before_step: Callable[[], None] = lambda: None,
+    comfort: bool = False,
 ) -> Rollout:
     """`trace_decay` is GAE's lambda; 0 gives the paper's one-step TD advantage.
 
     A `teacher` plays in the network's place, straying to nearby rungs now and then. For a
     `blind_share` of the players the critic gets no foresight, so that it can also do without.
+    With `comfort`, on-demand rewards also bear the costs in `comfort.py`.
     """
     device = next(network.parameters()).device
     streams = simulator.streams
@@ -85,7 +88,13 @@ def collect(
         rungs.append(rung)
         log_probabilities.append(log_odds[streams.players, rung])
         lowest = simulator.state.utility[:, 0]  # an offset that no choice affects
-        rewards.append((simulator.step(rung).qoe - lowest) / streams.qoe_unit)
+        if comfort and isinstance(simulator, Simulator):
+            cost, length_s = choice_cost(simulator.state, rung), simulator.state.upcoming_s[:, 0]
+            played = simulator.step(rung)
+            cost += outcome_cost(simulator.state, played, length_s)
+            rewards.append((played.qoe - lowest) / streams.qoe_unit - cost)
+        else:
+            rewards.append((simulator.step(rung).qoe - lowest) / streams.qoe_unit)
     goes_on = simulator.video_segments > simulator.next_segment
     values.append(network.value(observe()).cpu().numpy() * goes_on)
 

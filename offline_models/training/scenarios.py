@@ -10,12 +10,15 @@ from offline_models.live.simulator import LiveSimulator
 from offline_models.live.stream import LEVEL_COUNT, LiveStream
 from offline_models.playback.link_summary import LINK_FIELDS, field_mask
 from offline_models.playback.stream import Stream
+from offline_models.simulation.link_faults import Fault, LinkFaults
 from offline_models.simulation.links import Links, TraceBank
 from offline_models.simulation.simulator import Simulator
+from offline_models.training.field_conditions import field_fault, field_stream, give_memories
 from offline_models.training.random_streams import DrawStream, random_stream
 
 EPISODE_SEGMENTS = 48
 _WARM_START_SHARE, _LAGGING_SHARE = 0.6, 0.3
+_LONGEST_ON_RUNG_S = 150.0
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Scenario:
     rate_jitter: float = 0.2  # the spread of a log-normal factor on the link's rate
     max_trace_weight_s: float = 1200.0  # longer traces are drawn more often, up to this
     draw_stream: DrawStream = random_stream
+    real_world_share: float = 0.0  # of players who meet `field_conditions.py`
 
 
 class EpisodeSampler:
@@ -47,11 +51,16 @@ class EpisodeSampler:
             choices += [(index, place) for place in own]
             weights.append(scenario.weight * lengths_s / lengths_s.sum())
         self._choices = np.array(choices)
-        self._odds = np.concatenate(weights) / np.concatenate(weights).sum()
+        self._probabilities = np.concatenate(weights) / np.concatenate(weights).sum()
 
-    def sample(self, rng: np.random.Generator, players: int) -> Simulator | LiveSimulator:
-        """Players at random points of random traces, each with its first segment downloaded."""
-        drawn = rng.choice(self._choices, players, p=self._odds)
+    def sample(
+        self, rng: np.random.Generator, players: int, clip_segments: int | None = None
+    ) -> Simulator | LiveSimulator:
+        """Players at random points of random traces, each with its first segment downloaded.
+
+        With `clip_segments`, every video is that short and is played from its start.
+        """
+        drawn = rng.choice(self._choices, players, p=self._probabilities)
         # In trace order, the searches through the bank stay in the processor's cache.
         scenario_index, trace_index = drawn[drawn[:, 1].argsort(kind="stable")].T
         scenarios = [self._scenarios[index] for index in scenario_index]
@@ -66,9 +75,20 @@ class EpisodeSampler:
         visible[:, 1:] &= rng.random(visible[:, 1:].shape) < [[s.field_share] for s in scenarios]
         rate_scale = np.exp(rng.normal(0, [scenario.rate_jitter for scenario in scenarios]))
         start_s = rng.random(players) * self._duration_s[trace_index]
-        links = Links(self._bank, trace_index, visible, rate_scale)
+        mean_mbps, faults = self._mean_mbps[trace_index] * rate_scale, None
+        in_field = np.array([scenario.real_world_share for scenario in scenarios])
+        if in_field.any():
+            in_field = rng.random(players) < in_field
+            drawn_faults = [Fault()] * players
+            for player in np.flatnonzero(in_field):
+                streams[player] = field_stream(rng, streams[player], mean_mbps[player])
+                drawn_faults[player] = field_fault(rng, mean_mbps[player])
+            faults = LinkFaults(drawn_faults)
+        links = Links(self._bank, trace_index, visible, rate_scale, faults)
         if live_streams := [stream for stream in streams if isinstance(stream, LiveStream)]:
             return _join_live(rng, live_streams, links, start_s)
+        if clip_segments:
+            streams = [replace(s, segments=clip_segments, length_known=True) for s in streams]
         simulator = Simulator(streams, links, start_s, EPISODE_SEGMENTS)
 
         # An episode is too short to fill a long buffer, so some begin in mid-video.
@@ -76,11 +96,20 @@ class EpisodeSampler:
         may_warm = (simulator.video_segments > EPISODE_SEGMENTS) | [
             not s.streams for s in scenarios
         ]
-        warm = may_warm & (rng.random(players) < _WARM_START_SHARE)
+        warm = may_warm & (rng.random(players) < _WARM_START_SHARE) & (not clip_segments)
         simulator.state.buffer_s = warm * rng.random(players) * batch.buffer_target_s
         affordable = batch.exists & (batch.bitrate_mbps < 1.5 * self._mean_mbps[trace_index, None])
         warm_rung = rng.integers(np.maximum(affordable.sum(axis=1), 1))
-        simulator.step(np.where(warm, warm_rung, batch.startup_rung))
+        first_rung = np.where(warm, warm_rung, batch.startup_rung)
+        if in_field.any():
+            remembered_mbps = give_memories(rng, simulator, in_field)
+            trusted_mbps = (remembered_mbps * rng.uniform(0.05, 0.8, players))[:, None]
+            seeded_rung = (batch.exists & (batch.bitrate_mbps < trusted_mbps))[:, 1:].sum(axis=1)
+            first_rung = np.where(~warm & (remembered_mbps > 0), seeded_rung, first_rung)
+        simulator.step(first_rung)
+        if in_field.any():
+            on_rung_s = warm * in_field * rng.uniform(0, _LONGEST_ON_RUNG_S, players)
+            simulator.state.segments_on_rung += on_rung_s // batch.segment_s
         return simulator
 
 
