@@ -67,6 +67,9 @@ def plot_timeline(replay: "Replay", path: Path) -> None:
     minutes = np.array(timeline.time_s) / 60
     rates.plot(np.cumsum(trace.period_s) / 60, trace.rate_mbps, color="0.75", lw=0.6, label="link")
     rates.step(minutes, timeline.bitrate_mbps, where="post", lw=1, label="chosen rung")
+    if timeline.rescues:
+        at_s, _, from_mbps, *_ = np.array(timeline.rescues).T
+        rates.plot(at_s / 60, from_mbps, "x", color="tab:red", ms=5, label="given up")
     rates.set_ylabel("Mbit/s")
     buffer.plot(minutes, timeline.buffer_s, lw=0.8)
     buffer.set_ylabel("buffer, s")
@@ -74,7 +77,7 @@ def plot_timeline(replay: "Replay", path: Path) -> None:
     gain.plot(
         ends_min, np.cumsum([0, *(replay.served.qoe_sum - replay.offline.qoe_sum)]), marker="."
     )
-    gain.set(ylabel="QoE gained over offline", xlabel="minutes")
+    gain.set(ylabel="lived QoE over offline", xlabel="minutes")
     # A video's first decision is made by no model, and should not cut the band.
     tuned = np.array(timeline.tuned) | np.append(timeline.tuned[1:], False)
     for panel in (rates, buffer, gain):
@@ -82,7 +85,7 @@ def plot_timeline(replay: "Replay", path: Path) -> None:
             minutes, 0, 1, where=tuned.tolist(), transform=panel.get_xaxis_transform(),
             color="tab:green", alpha=0.12, lw=0, label="tuned policy serves",
         )  # fmt: skip
-    rates.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
+    rates.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False)
     figure.savefig(path, dpi=120)
 
 

@@ -6,7 +6,7 @@ Splits go by site or by whole run. Nothing is chosen on a test part.
 import os
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Literal
@@ -104,6 +104,34 @@ def link_traces(link_set: str, part: Part) -> list[Trace]:
             groups.append([])
         groups[-1].append(run)
     return [join_traces(group, f"drive-{index}") for index, group in enumerate(groups)]
+
+
+def sites(part: Part) -> list[Trace]:
+    """Weakest first. Users are ranked by their link, so that luck does not choose their group."""
+    return sorted(link_traces("icellspeed", part), key=lambda site: site.mean_mbps)
+
+
+def commuters(part: Part) -> list[Trace]:
+    """The three longest ucc-4g runs of each way to travel, end to end."""
+    runs = sorted(link_traces("ucc-4g", part), key=lambda run: -run.duration_s)
+    by_kind = {
+        kind: [run for run in runs if Path(run.name).parent.name == kind]
+        for kind in ("bus", "car", "pedestrian")
+    }
+    return [
+        replace(join_traces(own[:3]), name=kind) for kind, own in by_kind.items() if len(own) >= 3
+    ]
+
+
+def drivers(part: Part) -> list[Trace]:
+    """Hours of leo-drive on each network, Starlink first. No backbone is trained on them."""
+    lives = []
+    for name, file in (("Starlink", "mob"), ("AT&T drive", "att"), ("Verizon drive", "vz")):
+        (whole,) = read_traces([DATA_DIR / "leo-drive" / f"{file}_all_area.csv"])
+        third_s = whole.duration_s / 3
+        span_s = (third_s, whole.duration_s) if part == "test" else (0, third_s)
+        lives.append(replace(whole.cut(*span_s), name=name))
+    return lives
 
 
 def _part_of_site(location: str) -> Part:

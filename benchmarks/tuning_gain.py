@@ -1,148 +1,201 @@
-"""What tuning gains over a user's life, through the real daemon. About 50 CPU-minutes.
+"""What tuning gains over users' lives, through the real daemon at the default budget.
 
-Each held-out iCellSpeed site is one user, and the longest held-out ucc-4g runs are commuters.
+Every figure is paired: the column that serves at a moment and the offline policy both play the
+stretch that follows, from 256 starts or more. About a CPU-minute for each weak user's hour.
 """
 
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
-from functools import partial
-from multiprocessing import get_context
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from agent.replay import run_replay, simulate_from
-from agent.settings import load_settings
-from benchmarks.datasets import WIDE_LADDER, Part, link_traces
+from agent.replay import simulate_from
+from agent.replay.paired import Paired, Tenure, measure_paired
+from agent.tuning import gate
+from agent.tuning.evidence import gains_of
+from benchmarks.datasets import WIDE_LADDER, Part, commuters, drivers, sites
+from benchmarks.lives import Life, live
 from benchmarks.report import as_percent, model_parser, print_table
-from modem_bridge.traces import Trace, join_traces
-from modem_bridge.traces.trace import Floats
+from modem_bridge.traces.trace import Floats, Trace, join_traces
 from offline_models.evaluation import bootstrap_interval
 from offline_models.experts.plan import play_plan
 from offline_models.playback.link_summary import LINK_FIELDS
 from offline_models.playback.stream import Stream
 
-_COMMUTES, _RUNS_PER_COMMUTER = ("bus", "car", "pedestrian"), 3
+GROUPS = ("weak", "others", "commuters", "starlink", "drivers", "mover")
+_EARLY_S, _FOLLOWING_S, _STAY_S = 1800.0, 1800.0, 900.0
+_LEAST_QOE = 5.0  # a loss is a share of the user's QoE, or of this if that is larger
+_PLANNED_STARTS = 32
+_GATE_TRIALS, _GATE_MINUTES, _GATE_SHIFTS = 200, 30, (-0.03, 0, 0.03, 0.1)
+
+
+class Gain(NamedTuple):
+    """QoE per segment."""
+
+    offline: float
+    gain: float
+
+    @classmethod
+    def of(cls, paired: Paired) -> "Gain":
+        return cls(paired.offline.qoe_mean.mean(), paired.gains.mean())
+
+    @property
+    def share(self) -> float:
+        return self.gain / max(abs(self.offline), _LEAST_QOE)
 
 
 @dataclass(frozen=True)
-class Life:
-    """Scores are per video."""
-
+class User:
     name: str
-    served: Floats
-    offline: Floats
-    plan: Floats
+    life: Gain  # whatever served at each moment
+    early: Gain | None  # the column of minute 30, on the half hour that follows
+    late: Gain | None  # the last column, on the half hour that follows
+    lived: float
+    gap_to_plan: float | None
     first_promotion_min: float | None
     promotions: int
     rollbacks: int
     cpu_share: float
-
-    def last_third(self, scores: Floats) -> Floats:
-        return scores[-max(1, len(scores) // 3) :]
-
-    @property
-    def gain_over_plan(self) -> float:
-        return float((self.served - self.offline).mean() / abs(self.plan.mean()))
+    block_gains: Floats  # of each round's column, on the blocks that followed it
 
 
-def commuters(part: Part) -> list[Trace]:
-    runs = sorted(link_traces("ucc-4g", part), key=lambda run: -run.duration_s)
-    by_kind = {
-        kind: [run for run in runs if Path(run.name).parent.name == kind] for kind in _COMMUTES
-    }
-    return [join_traces(own[:_RUNS_PER_COMMUTER], kind) for kind, own in by_kind.items() if own]
+def users_of(group: str, part: Part) -> list[Trace]:
+    if group == "commuters":
+        return commuters(part)
+    if group in ("starlink", "drivers"):
+        return drivers(part)[:1] if group == "starlink" else drivers(part)[1:]
+    ranked = sites(part)
+    if group == "mover":
+        stays = [
+            site.cut(turn * _STAY_S, (turn + 1) * _STAY_S)
+            for turn in range(2)
+            for site in (ranked[-1], ranked[0])
+        ]
+        return [join_traces(stays, "strong, weak, strong, weak")]
+    weak = round(len(ranked) / 3)
+    return ranked[:weak] if group == "weak" else ranked[weak:]
 
 
-def live(model: str, stream: Stream, trace: Trace) -> Life:
-    with TemporaryDirectory() as folder:
-        settings = load_settings(None, {"state_dir": folder, "model": model})
-        result = run_replay(trace, stream, LINK_FIELDS, settings)
-    timeline = result.timeline
-    return Life(
+def _following(life: Life, trace: Trace, at_s: float) -> Gain | None:
+    replay = life.replay
+    if at_s > replay.trace.duration_s + 1 or trace.duration_s - at_s < _FOLLOWING_S / 3:
+        return None
+    column = [tenure.policy for tenure in replay.tenures if tenure.from_s <= at_s][-1]
+    ahead, tenures = trace.cut(at_s, at_s + _FOLLOWING_S), [replay.tenures[0], Tenure(0, column)]
+    return Gain.of(measure_paired(ahead, replay.stream, LINK_FIELDS, tenures))
+
+
+def _gap_to_plan(life: Life) -> float:
+    replay, paired = life.replay, life.replay.paired
+    some = np.linspace(0, len(paired.starts_s) - 1, _PLANNED_STARTS).astype(int)
+    at = simulate_from(replay.trace, replay.stream, ())
+    plan = play_plan(at(paired.starts_s[some].tolist()))
+    return float((plan.qoe_mean - paired.offline.qoe_mean[some]).mean())
+
+
+def study(model: str, stream: Stream, trace: Trace, life_s: float, *, with_plan: bool) -> User:
+    life = live(model, stream, trace.cut(0, life_s))
+    replay, timeline = life.replay, life.replay.timeline
+    newest = [
+        result.scores.get(column.name, [])
+        for job, result in life.rounds
+        if (column := job.challenger or job.serving)
+    ]
+    return User(
         trace.name,
-        result.served.qoe_mean,
-        result.offline.qoe_mean,
-        play_plan(simulate_from(trace, stream, ())(result.video_starts_s)).qoe_mean,
+        Gain.of(replay.paired),
+        _following(life, trace, _EARLY_S),
+        _following(life, trace, life_s) if life_s > _EARLY_S else None,
+        (replay.served.qoe_mean - replay.offline.qoe_mean).mean(),
+        _gap_to_plan(life) if with_plan else None,
         timeline.time_s[timeline.tuned.index(True)] / 60 if any(timeline.tuned) else None,
-        result.promotions,
-        result.rollbacks,
-        result.status.tuner.cpu_s / result.viewing_s,
+        replay.promotions,
+        replay.rollbacks,
+        replay.status.tuner.cpu_s / replay.viewing_s,
+        gains_of([score for scores in newest for score in scores]),
     )
 
 
-def _user_row(life: Life) -> list[object]:
-    gain, first = life.served - life.offline, life.first_promotion_min
+def _user_row(user: User) -> list[object]:
+    first, gap = user.first_promotion_min, user.gap_to_plan
     return [
-        life.name,
-        *(f"{scores.mean():.2f}" for scores in (life.offline, life.served, life.plan)),
-        f"{life.gain_over_plan:+.1%}",
-        f"{life.last_third(gain).mean():+.2f}",
+        user.name,
+        *(
+            f"{span.offline:.2f} {span.gain:+.2f} ({span.share:+.1%})" if span else ""
+            for span in (user.life, user.early, user.late)
+        ),
+        f"{user.lived:+.2f}",
+        f"{user.life.gain / gap:.0%} of {gap:.1f}" if gap else "",
         "never" if first is None else f"{first:.0f}",
-        f"{life.promotions}/{life.rollbacks}",
-        f"{life.cpu_share:.1%}",
+        f"{user.promotions}/{user.rollbacks}",
+        f"{user.cpu_share:.1%}",
     ]
 
 
-def _group_row(name: str, lives: Sequence[Life]) -> list[object]:
-    row: list[object] = [name, len(lives)]
-    for whole_life in (True, False):
-        served, offline, plan = (
-            [
-                s if whole_life else life.last_third(s)
-                for life in lives
-                for s in [getattr(life, kind)]
-            ]
-            for kind in ("served", "offline", "plan")
-        )
-        users = [user for user, scores in enumerate(served) for _ in scores]
-        base = np.concatenate(offline)
-        gain = bootstrap_interval(np.concatenate(served) - base, users)
-        gap = (np.concatenate(plan) - base).mean()
-        row += [f"{base.mean():.2f}", as_percent(gain, base.mean()), f"{gain.mean / gap:.0%}"]
-    return [*row, f"{min(life.gain_over_plan for life in lives):+.1%}"]
+def _group_row(name: str, users: Sequence[User]) -> list[object]:
+    row: list[object] = [name, len(users)]
+    for spans in zip(*((user.life, user.early, user.late) for user in users), strict=True):
+        known = [span for span in spans if span]
+        if not known:
+            row.append("")
+            continue
+        offline, gains = np.array(known).T
+        base, worst = offline.mean(), min(span.share for span in known)
+        gain = as_percent(bootstrap_interval(gains), base) if len(known) > 1 else f"{gains[0]:+.2f}"
+        row.append(f"{base:.2f}, {gain}, worst {worst:+.1%}")
+    return row
+
+
+def gate_pass_rate(users: Sequence[User], shift: float) -> float:
+    """How often a line of columns whose true gain is `shift` of the QoE passes in half an hour.
+
+    Its scores are runs of a user's own, less their mean, so the noise is that of real links.
+    """
+    rng, passed = np.random.default_rng(0), []
+    for user in users:
+        noise, qoe = user.block_gains - user.block_gains.mean(), max(user.life.offline, _LEAST_QOE)
+        for runs in rng.integers(len(noise), size=(_GATE_TRIALS, _GATE_MINUTES // 3, 1)):
+            gains = noise[(runs + np.arange(3)).ravel() % len(noise)] + shift * qoe
+            looks = (gains[:blocks] for blocks in (4, 6, 8, *range(11, _GATE_MINUTES, 3)))
+            passed.append(
+                any(
+                    seen[-2:].mean() > 0
+                    and gate.passes(seen + qoe, 0 * seen + qoe, 0 * seen + qoe, k)
+                    for k, seen in enumerate(looks, start=1)
+                )
+            )
+    return float(np.mean(passed))
 
 
 def main() -> None:
     parser = model_parser(__doc__)
-    parser.add_argument("--buffer-s", type=float, nargs="+", default=[18, 60])
-    parser.add_argument("--processes", type=int, default=2)
+    parser.add_argument("--groups", nargs="+", choices=GROUPS, default=GROUPS)
+    parser.add_argument("--every", type=int, default=1, help="take every n-th user of a group")
+    parser.add_argument("--minutes", type=float, default=60, help="of each life, at most")
+    parser.add_argument("--buffer-s", type=float, default=18)
+    parser.add_argument("--rescue", choices=("on", "off"), default="on")
     options = parser.parse_args()
-    # Users are ranked by their link, not by a score, so that luck does not choose the group.
-    sites = sorted(link_traces("icellspeed", options.part), key=lambda site: site.mean_mbps)
-    weak, users = round(len(sites) / 3), sites + commuters(options.part)
-    for buffer_s in options.buffer_s:
-        stream = Stream(WIDE_LADDER, buffer_target_s=buffer_s)
-        lives: list[Life] = []
+    stream = Stream(WIDE_LADDER, buffer_target_s=options.buffer_s)
+    stream = replace(stream, rescue=options.rescue == "on")
+    groups: dict[str, list[User]] = {group: [] for group in options.groups}
 
-        def user_rows(stream: Stream, lives: list[Life]) -> Iterator[list[object]]:
-            with ProcessPoolExecutor(options.processes, get_context("spawn")) as pool:
-                for life in pool.map(partial(live, options.model, stream), users):
-                    lives.append(life)
-                    yield _user_row(life)
+    def user_rows() -> Iterator[list[object]]:
+        for group, users in groups.items():
+            for trace in users_of(group, options.part)[:: options.every]:
+                life_s, with_plan = options.minutes * 60, group == "starlink"
+                users.append(study(options.model, stream, trace, life_s, with_plan=with_plan))
+                yield _user_row(users[-1])
 
-        print(f"\nBuffer {buffer_s:g} s")
-        header = ["User", "Offline", "Served", "Plan", "Gain, of plan", "Gain, last third"]
-        print_table(
-            [*header, "First promotion, min", "Promotions/rollbacks", "CPU"],
-            user_rows(stream, lives),
-        )
-        groups = {
-            "Weakest third": lives[:weak],
-            "Other sites": lives[weak : len(sites)],
-            "Commuters": lives[len(sites) :],
-        }
-        spans = [
-            f"{span}: {what}"
-            for span in ("Life", "Last third")
-            for what in ("offline", "gain", "gap closed")
-        ]
-        print_table(
-            ["Group", "Users", *spans, "Worst user, of plan"],
-            (_group_row(*group) for group in groups.items()),
-        )
+    spans = ["Life: offline QoE, gain", "After 30 minutes", "After the life"]
+    more = ["Lived", "Gap to plan closed", "First promotion, min", "Promotions/rollbacks", "CPU"]
+    print_table(["User", *spans, *more], user_rows())
+    print_table(["Group", "Users", *spans], (_group_row(*group) for group in groups.items()))
+    everyone = [user for users in groups.values() for user in users]
+    print_table(
+        ["True gain", "Passes the gate within 30 minutes"],
+        ([f"{shift:+.0%}", f"{gate_pass_rate(everyone, shift):.0%}"] for shift in _GATE_SHIFTS),
+    )
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from agent.daemon import start_daemon
 from agent.settings import load_settings
 from agent.tuning.runners import VirtualRunner
 from benchmarks.datasets import DATA_DIR
+from benchmarks.lives import InProcessTuner
 from offline_models.card import ModelCard, NetworkShape
 from offline_models.networks.actor_critic import Backbone
 from offline_models.networks.storage import save_network
@@ -100,6 +101,11 @@ class Rig:
             replies.append(playback.decide(download("mid", rate_mbps), buffer_s=20))
             self.daemon.tuning.tick(self.now_s)
         return replies
+
+
+def in_process(settings, _):
+    """For Rig's `make_runner`: the same rounds, without a process that must import torch."""
+    return VirtualRunner(settings, InProcessTuner())
 
 
 def linkwise(*arguments, status=0, **options):

@@ -11,7 +11,7 @@ from agent.cli import options
 from agent.cli.replay import replay_and_report
 from agent.cli.stopping import set_on_signal
 
-_DURATION_S = 1560
+_DURATION_S = 1080
 _FADE_EVERY_S = 50
 
 
@@ -43,7 +43,7 @@ def demo(
         flush=True,
     )
     trace = cellular_trace(seed, _DURATION_S, fade_every_s=_FADE_EVERY_S)
-    stream = Stream(Ladder((1000, 2500, 5000, 8000, 16000, 40000)), buffer_target_s=18)
+    stream = Stream(Ladder((1000, 2500, 5000, 8000, 16000, 40000)), buffer_target_s=18, rescue=True)
     settings = load_settings(None, {"tuning.seed": seed})
     replay_and_report(trace, stream, None, settings, fresh=True, plot=plot, as_json=as_json)
 

@@ -41,7 +41,7 @@ def status(
         )
         counts = f"{network.promotions} promotions, {network.rollbacks} rollbacks"
         pairs.append(("Network", f"{network.network}: stage {network.stage}{switched}; {counts}"))
-        pairs.append(("", network.explanation))
+        pairs += [("", words) for words in (network.explanation, network.bought) if words]
     pairs.append(("Tuner", f"{tuner.mode}: {tuner.activity}"))
     usage = f"{tuner.cpu_s:.1f} CPU-s so far at a budget of {tuner.cpu_budget:.1%}"
     usage += f"; {tuner.memory_mb:.0f} MB"

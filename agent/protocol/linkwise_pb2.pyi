@@ -1005,6 +1005,12 @@ class NetworkStatus(_message.Message):
     ROLLBACKS_FIELD_NUMBER: _builtins.int
     ESTIMATED_GAIN_QOE_FIELD_NUMBER: _builtins.int
     ESTIMATED_GAIN_SHARE_FIELD_NUMBER: _builtins.int
+    BOUGHT_FIELD_NUMBER: _builtins.int
+    BOUGHT_QOE_FIELD_NUMBER: _builtins.int
+    BOUGHT_MARGIN_QOE_FIELD_NUMBER: _builtins.int
+    BOUGHT_OFFLINE_QOE_FIELD_NUMBER: _builtins.int
+    BOUGHT_MINUTES_FIELD_NUMBER: _builtins.int
+    LIVED_QOE_FIELD_NUMBER: _builtins.int
     network: _builtins.str
     stage: _builtins.int
     policy: Global___PolicyKind.ValueType
@@ -1020,6 +1026,19 @@ class NetworkStatus(_message.Message):
     """
     estimated_gain_share: _builtins.float
     """The same as a share of the offline QoE. Absent when that is not above zero."""
+    bought: _builtins.str
+    """What tuning has bought so far, in words."""
+    bought_qoe: _builtins.float
+    """The same in QoE per segment. Each minute that a column served is replayed under that column and
+    under the offline policy, from the same starts. Absent for the first three such minutes.
+    """
+    bought_margin_qoe: _builtins.float
+    """Half the width of its 95% interval."""
+    bought_offline_qoe: _builtins.float
+    """The offline policy's QoE in those replays."""
+    bought_minutes: _builtins.int
+    lived_qoe: _builtins.float
+    """The QoE that the viewer really got in those minutes."""
     def __init__(
         self,
         *,
@@ -1032,21 +1051,43 @@ class NetworkStatus(_message.Message):
         rollbacks: _builtins.int = ...,
         estimated_gain_qoe: _builtins.float | None = ...,
         estimated_gain_share: _builtins.float | None = ...,
+        bought: _builtins.str = ...,
+        bought_qoe: _builtins.float | None = ...,
+        bought_margin_qoe: _builtins.float | None = ...,
+        bought_offline_qoe: _builtins.float | None = ...,
+        bought_minutes: _builtins.int = ...,
+        lived_qoe: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_estimated_gain_qoe", b"_estimated_gain_qoe", "_estimated_gain_share", b"_estimated_gain_share", "_switch_stage", b"_switch_stage", "estimated_gain_qoe", b"estimated_gain_qoe", "estimated_gain_share", b"estimated_gain_share", "switch_stage", b"switch_stage"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_bought_margin_qoe", b"_bought_margin_qoe", "_bought_offline_qoe", b"_bought_offline_qoe", "_bought_qoe", b"_bought_qoe", "_estimated_gain_qoe", b"_estimated_gain_qoe", "_estimated_gain_share", b"_estimated_gain_share", "_lived_qoe", b"_lived_qoe", "_switch_stage", b"_switch_stage", "bought_margin_qoe", b"bought_margin_qoe", "bought_offline_qoe", b"bought_offline_qoe", "bought_qoe", b"bought_qoe", "estimated_gain_qoe", b"estimated_gain_qoe", "estimated_gain_share", b"estimated_gain_share", "lived_qoe", b"lived_qoe", "switch_stage", b"switch_stage"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_estimated_gain_qoe", b"_estimated_gain_qoe", "_estimated_gain_share", b"_estimated_gain_share", "_switch_stage", b"_switch_stage", "estimated_gain_qoe", b"estimated_gain_qoe", "estimated_gain_share", b"estimated_gain_share", "explanation", b"explanation", "network", b"network", "policy", b"policy", "promotions", b"promotions", "rollbacks", b"rollbacks", "stage", b"stage", "switch_stage", b"switch_stage"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bought_margin_qoe", b"_bought_margin_qoe", "_bought_offline_qoe", b"_bought_offline_qoe", "_bought_qoe", b"_bought_qoe", "_estimated_gain_qoe", b"_estimated_gain_qoe", "_estimated_gain_share", b"_estimated_gain_share", "_lived_qoe", b"_lived_qoe", "_switch_stage", b"_switch_stage", "bought", b"bought", "bought_margin_qoe", b"bought_margin_qoe", "bought_minutes", b"bought_minutes", "bought_offline_qoe", b"bought_offline_qoe", "bought_qoe", b"bought_qoe", "estimated_gain_qoe", b"estimated_gain_qoe", "estimated_gain_share", b"estimated_gain_share", "explanation", b"explanation", "lived_qoe", b"lived_qoe", "network", b"network", "policy", b"policy", "promotions", b"promotions", "rollbacks", b"rollbacks", "stage", b"stage", "switch_stage", b"switch_stage"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__bought_margin_qoe: _TypeAlias = _typing.Literal["bought_margin_qoe"]  # noqa: Y015
+    _WhichOneofArgType__bought_margin_qoe: _TypeAlias = _typing.Literal["_bought_margin_qoe", b"_bought_margin_qoe"]  # noqa: Y015
+    _WhichOneofReturnType__bought_offline_qoe: _TypeAlias = _typing.Literal["bought_offline_qoe"]  # noqa: Y015
+    _WhichOneofArgType__bought_offline_qoe: _TypeAlias = _typing.Literal["_bought_offline_qoe", b"_bought_offline_qoe"]  # noqa: Y015
+    _WhichOneofReturnType__bought_qoe: _TypeAlias = _typing.Literal["bought_qoe"]  # noqa: Y015
+    _WhichOneofArgType__bought_qoe: _TypeAlias = _typing.Literal["_bought_qoe", b"_bought_qoe"]  # noqa: Y015
     _WhichOneofReturnType__estimated_gain_qoe: _TypeAlias = _typing.Literal["estimated_gain_qoe"]  # noqa: Y015
     _WhichOneofArgType__estimated_gain_qoe: _TypeAlias = _typing.Literal["_estimated_gain_qoe", b"_estimated_gain_qoe"]  # noqa: Y015
     _WhichOneofReturnType__estimated_gain_share: _TypeAlias = _typing.Literal["estimated_gain_share"]  # noqa: Y015
     _WhichOneofArgType__estimated_gain_share: _TypeAlias = _typing.Literal["_estimated_gain_share", b"_estimated_gain_share"]  # noqa: Y015
+    _WhichOneofReturnType__lived_qoe: _TypeAlias = _typing.Literal["lived_qoe"]  # noqa: Y015
+    _WhichOneofArgType__lived_qoe: _TypeAlias = _typing.Literal["_lived_qoe", b"_lived_qoe"]  # noqa: Y015
     _WhichOneofReturnType__switch_stage: _TypeAlias = _typing.Literal["switch_stage"]  # noqa: Y015
     _WhichOneofArgType__switch_stage: _TypeAlias = _typing.Literal["_switch_stage", b"_switch_stage"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__bought_margin_qoe) -> _WhichOneofReturnType__bought_margin_qoe | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__bought_offline_qoe) -> _WhichOneofReturnType__bought_offline_qoe | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__bought_qoe) -> _WhichOneofReturnType__bought_qoe | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__estimated_gain_qoe) -> _WhichOneofReturnType__estimated_gain_qoe | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__estimated_gain_share) -> _WhichOneofReturnType__estimated_gain_share | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__lived_qoe) -> _WhichOneofReturnType__lived_qoe | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__switch_stage) -> _WhichOneofReturnType__switch_stage | None: ...
 

@@ -43,6 +43,18 @@ def read_outcomes(
     return [(OutcomeRow(*row[:-1]), streams[row[-1]]) for row in rows]
 
 
+def read_played_streams(store: Path, sessions: int = 500) -> list[tuple[StreamDescription, int]]:
+    """The streams of the latest sessions, each with its measured downloads, oldest first."""
+    with open_for_reading(store) as connection:
+        rows = connection.execute(
+            "SELECT stream, count(*) FROM (SELECT rowid AS place, session_id, stream FROM sessions "
+            "ORDER BY rowid DESC LIMIT ?) JOIN outcomes USING (session_id) "
+            "WHERE history_s IS NOT NULL GROUP BY stream ORDER BY min(place)",
+            [sessions],
+        )
+        return [(StreamDescription.model_validate_json(text), count) for text, count in rows]
+
+
 def read_scored_choices(
     store: Path, network: str, from_s: float, to_s: float
 ) -> list[ScoredChoice]:

@@ -1,7 +1,9 @@
-"""The gate: a column serves only while it beats the alternative on history it never trained on.
+"""The gate: a column serves only while it beats the offline policy on history that came after it.
 
-Policies are replayed from the same starting points over the same blocks. A block, not a segment,
-is the unit of evidence, since replaying one minute many times does not make it more than one.
+Each round's column is judged on the minutes that follow its training, and then the next one is
+trained from it. Those scores add up along the line, so every block is evidence once and training
+data afterwards. A block, not a segment, is the unit of evidence, since replaying one minute many
+times does not make it more than one.
 """
 
 import math
@@ -9,44 +11,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from agent.tuning.evidence import MIN_BLOCKS as MIN_BLOCKS
+from agent.tuning.evidence import gains_of
+from agent.tuning.evidence import lower_bound as lower_bound
 from agent.tuning.history import History
+from agent.tuning.jobs import BlockScore, ColumnRecord
+from agent.tuning.judging import pool_kinds, replay_kinds
 from modem_bridge.traces.trace import Floats
-from offline_models.evaluation import student_quantile
 from offline_models.playback.policy import Policy
 
-MIN_BLOCKS = 3
 MARGIN = 0.003  # as a share of the offline QoE: a smaller gain is not worth a change
-# The chance, at a first look, of passing a column that gains nothing. The k-th look at the same
-# window gets 1/sqrt(k) of it, since looks share most of their evidence. It is generous because
-# avoided stalls are rare and so slow to prove, while a wrong pass costs little and is rolled back.
-FALSE_PASS_RATE = 0.4
+# The chance, at a first look, of passing a column that gains nothing. The k-th look gets 1/sqrt(k)
+# of it, since looks share most of their evidence.
+FALSE_PASS_RATE = 0.05
 _ROLLBACK_FALSE_RATE = 0.05
 _ROLLBACK_WINDOWS = (3, 6, 12, 24)  # in blocks, newest first
-_PLAYERS_PER_BLOCK, _MIN_PLAYERS, _MAX_PLAYERS = 8, 48, 256
 
 
 def replay_blocks(history: History, blocks: Sequence[int], policies: Sequence[Policy]) -> Floats:
     """QoE per segment, [policy, block]. A row's mean is that policy's mean over all segments."""
-    sampler = history.sampler(blocks, rate_jitter=0)
-    edges_s = np.cumsum([history.blocks[block].duration_s for block in blocks])
-    players = min(max(_PLAYERS_PER_BLOCK * len(blocks), _MIN_PLAYERS), _MAX_PLAYERS)
-    qoe, block_of_segment = [], None
-    for policy in policies:
-        simulator = sampler.sample(np.random.default_rng(list(blocks)), players)
-        steps = []
-        while not simulator.done:
-            steps.append(simulator.step(policy.choose(simulator.state)))
-        if block_of_segment is None:  # the first policy's timing pairs the segments for all
-            ends_s = np.concatenate([step.end_s for step in steps])
-            block_of_segment = np.searchsorted(edges_s, ends_s % edges_s[-1])
-        earned = np.concatenate([step.qoe for step in steps])
-        qoe.append(np.bincount(block_of_segment, earned, len(blocks)) * len(blocks) / len(earned))
-    return np.array(qoe)
-
-
-def lower_bound(gains: Floats, tail: float) -> float:
-    error = gains.std(ddof=1) / math.sqrt(len(gains))
-    return float(gains.mean() - student_quantile(tail, len(gains) - 1) * error)
+    return pool_kinds(history, replay_kinds(history, blocks, policies))
 
 
 def passes(candidate: Floats, offline: Floats, serving: Floats, looks: int) -> bool:
@@ -72,3 +56,22 @@ def losing_stretch(gains: Floats) -> int | None:
             return length
     longest = _ROLLBACK_WINDOWS[-1]
     return longest if len(gains) >= longest and gains[-longest:].mean() < 0 else None
+
+
+def may_serve(column: ColumnRecord, serving: ColumnRecord | None, looks: int) -> bool:
+    """The first column needs proof. Once one serves, the next need only do better than it."""
+    own = [score for score in column.scores if score.block >= column.first_unseen_block]
+    if not own or gains_of(own).mean() <= 0:  # its forerunners' merits are not enough
+        return False
+    gains = gains_of(column.scores)
+    if serving is None:
+        offline = np.array([score.offline_qoe for score in column.scores])
+        return passes(offline + gains, offline, offline, looks)
+    rival = {score.block: score.gain for score in serving.scores}
+    lead = sum(score.gain - rival[score.block] for score in own if score.block in rival)
+    return bool(lead > 0 and gains.mean() > 0 and losing_stretch(gains) is None)
+
+
+def kinds_gained_on(scores: Sequence[BlockScore]) -> set[str]:
+    keys = {key for score in scores for key in score.gain_by_kind}
+    return {key for key in keys if sum(score.gain_by_kind.get(key, 0) for score in scores) > 0}

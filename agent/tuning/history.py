@@ -7,7 +7,7 @@ import json
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from agent.store.queries import read_outcomes as read_outcomes  # programs impor
 from agent.store.records import OutcomeRow
 from agent.stream_description import StreamDescription
 from agent.tuning.blocks import block_at, is_held_out
+from agent.tuning.episodes import DeviceSampler
+from agent.tuning.stream_kinds import StreamKind, sort_into_kinds
 from modem_bridge.errors import InputError
 from modem_bridge.sample import COUNTER_FIELD
 from modem_bridge.traces.resample import last_known
@@ -28,7 +30,8 @@ from offline_models.training.scenarios import EPISODE_SEGMENTS, EpisodeSampler, 
 
 _PERIOD_S = 0.5
 _MAX_PERIODS = 400  # per download
-_MAX_STREAMS = 6
+_LEAST_RATE_MBPS = 0.002  # a trace may not be all zero, and a block may be one long outage
+_SLOW_FIRST_BYTE_S = 1.0  # past the usual wait by this much, the link was down
 _SIZE_VARIANTS = 4
 _LIVE_FRAMES_PER_SEGMENT = 5  # players report no frames, and few are cheap to simulate
 _MAX_VIDEO_SEGMENTS = 2000  # the state cannot tell longer videos apart
@@ -40,30 +43,78 @@ class History:
     descriptions: Sequence[StreamDescription]
     streams: Sequence[Stream]  # the same, with the sizes and delays that were seen
     link_fields: Sequence[str]
+    kinds: Sequence[StreamKind] = ()  # one for each description
+    lived_qoe: Mapping[int, float] = field(default_factory=dict)  # per segment, by block
 
     @property
     def training_blocks(self) -> list[int]:
+        """Two thirds of the blocks, for a study that scores on the rest."""
         return [block for block in self.blocks if not is_held_out(block)]
 
+    @property
+    def is_live(self) -> bool:
+        return self.descriptions[0].live
+
+    @property
+    def streams_by_kind(self) -> list[Sequence[Stream]]:
+        each = len(self.streams) // len(self.kinds)
+        return [self.streams[first : first + each] for first in range(0, len(self.streams), each)]
+
+    def trace(self, blocks: Iterable[int]) -> Trace:
+        return join_traces([self.blocks[block] for block in blocks], "history")
+
+    def scenarios(self, blocks: Iterable[int], rate_jitter: float) -> list[Scenario]:
+        """One for each kind of stream, over these blocks joined into one looping trace."""
+        traces = [self.trace(blocks)]
+        return [
+            Scenario(
+                traces,
+                streams,
+                kind.weight,
+                self.link_fields,
+                link_share=1,
+                field_share=1,
+                rate_jitter=rate_jitter,
+            )
+            for kind, streams in zip(self.kinds, self.streams_by_kind, strict=True)
+        ]
+
     def sampler(self, blocks: Iterable[int], rate_jitter: float) -> EpisodeSampler:
-        """Episodes over these blocks, joined into one looping trace."""
-        trace = join_traces([self.blocks[block] for block in blocks], "history")
-        scenario = Scenario(
-            [trace],
-            self.streams,
-            1,
-            self.link_fields,
-            link_share=1,
-            field_share=1,
-            rate_jitter=rate_jitter,
-        )
-        return EpisodeSampler([scenario])
+        return DeviceSampler(self.scenarios(blocks, rate_jitter))
 
 
-def build_history(outcomes: Sequence[tuple[OutcomeRow, StreamDescription]]) -> History:
+def build_history(
+    outcomes: Sequence[tuple[OutcomeRow, StreamDescription]],
+    played: Sequence[tuple[StreamDescription, int]] = (),
+) -> History:
+    """`played` is all that the device has played, on any network; by default, only these."""
+    rows = [row for row, _ in outcomes]
+    seen = Counter(description for _, description in outcomes)
+    live = {description.live for description in seen}
+    kinds = sort_into_kinds([each for each in played if each[0].live in live] or seen.items())
+    streams = []
+    for kind in kinds:
+        own = [row for row, description in outcomes if description in kind.downloads]
+        streams += _streams(kind, own or rows, has_own_rows=bool(own))
+    lived: defaultdict[int, list[float]] = defaultdict(list)
+    for row in rows:
+        if row.qoe is not None:
+            lived[block_at(row.history_s or 0)].append(row.qoe)
+    has_counter = 2 * sum(COUNTER_FIELD in row.link_samples for row in rows) > len(rows)
+    return History(
+        _blocks(rows),
+        [kind.description for kind in kinds],
+        streams,
+        LINK_FIELDS if has_counter else RADIO_FIELDS,
+        kinds,
+        {block: float(np.mean(qoe)) for block, qoe in lived.items()},
+    )
+
+
+def _blocks(rows: Sequence[OutcomeRow]) -> dict[int, Trace]:
     pieces: defaultdict[int, list[Floats]] = defaultdict(list)
     previous = None
-    for row, _ in outcomes:
+    for row in rows:
         periods = _periods(row)
         piece = periods
         if row.pause_s and previous is not None:
@@ -78,19 +129,12 @@ def build_history(outcomes: Sequence[tuple[OutcomeRow, StreamDescription]]) -> H
     for block, parts in pieces.items():
         period_s, rate_mbps, *radio = np.hstack(parts)
         link = {f: v for f, v in zip(RADIO_FIELDS, radio, strict=True) if not np.isnan(v).all()}
+        rate_mbps = np.maximum(rate_mbps, _LEAST_RATE_MBPS)
         try:
             blocks[block] = Trace(f"block {block}", "history", period_s, rate_mbps, link)
         except InputError:  # a rate that no link has; one bad report must not stop tuning
             continue
-    common = Counter(description for _, description in reversed(outcomes)).most_common(_MAX_STREAMS)
-    descriptions = [description for description, _ in common]
-    streams = [
-        stream
-        for description in descriptions
-        for stream in _streams(description, [row for row, own in outcomes if own == description])
-    ]
-    has_counter = 2 * sum(COUNTER_FIELD in row.link_samples for row, _ in outcomes) > len(outcomes)
-    return History(blocks, descriptions, streams, LINK_FIELDS if has_counter else RADIO_FIELDS)
+    return blocks
 
 
 def _periods(row: OutcomeRow) -> Floats:
@@ -118,27 +162,33 @@ def _periods(row: OutcomeRow) -> Floats:
     return np.array([np.full(count, transfer_s / count), rate_mbps * shape, *radio])
 
 
-def _streams(description: StreamDescription, rows: Sequence[OutcomeRow]) -> list[Stream]:
-    """The stream, with runs of the real segments' deviations from their nominal size."""
-    stream = description.to_stream()
-    segments = min(max(stream.segments, EPISODE_SEGMENTS), _MAX_VIDEO_SEGMENTS)
-    bytes_per_kbps = stream.segment_s * 1000 / 8
+def _streams(kind: StreamKind, rows: Sequence[OutcomeRow], *, has_own_rows: bool) -> list[Stream]:
+    """The kind's most watched streams, with runs of real deviations from the nominal sizes."""
+    common = [description for description, _ in kind.downloads.most_common(_SIZE_VARIANTS)]
+    first = common[0].to_stream()
+    bytes_per_kbps = first.segment_s * 1000 / 8
     deviation = np.array([row.size_bytes / (row.bitrate_kbps * bytes_per_kbps) for row in rows])
+    if not has_own_rows:
+        deviation /= deviation.mean()
     first_byte_s = min(float(np.median([row.first_byte_s or 0 for row in rows])), 60)
-    if isinstance(stream, LiveStream):
+    if isinstance(first, LiveStream):
         sizes = np.resize(deviation, max(len(rows), EPISODE_SEGMENTS))
         video = synthetic_video(np.random.default_rng(0), sizes, _LIVE_FRAMES_PER_SEGMENT)
-        first_byte_s = min(first_byte_s, MAX_FIRST_BYTE_SHARE * stream.segment_s)
-        return [replace(stream, video=video, first_byte_s=first_byte_s)]
-    nominal_bytes = np.array(description.bitrates_kbps) * bytes_per_kbps
-    starts = np.arange(_SIZE_VARIANTS) * len(rows) // _SIZE_VARIANTS
-    return [
-        replace(
-            stream,
-            segments=segments,
-            sizes_bytes=np.resize(np.roll(deviation, -start), segments)[:, None] * nominal_bytes,
-            first_byte_s=first_byte_s,
-            sizes_known_ahead=LOOKAHEAD_SEGMENTS if rows[-1].sizes_known else 0,
+        first_byte_s = min(first_byte_s, MAX_FIRST_BYTE_SHARE * first.segment_s)
+        return [replace(first, video=video, first_byte_s=first_byte_s)]
+    streams = []
+    for variant in range(_SIZE_VARIANTS):
+        stream = common[variant % len(common)].to_stream()
+        segments = min(max(stream.segments, EPISODE_SEGMENTS), _MAX_VIDEO_SEGMENTS)
+        run = np.resize(np.roll(deviation, -variant * len(rows) // _SIZE_VARIANTS), segments)
+        nominal_bytes = stream.ladder.bitrates_mbps * stream.segment_s * 1e6 / 8
+        streams.append(
+            replace(
+                stream,
+                segments=segments,
+                sizes_bytes=run[:, None] * nominal_bytes,
+                first_byte_s=first_byte_s,
+                sizes_known_ahead=LOOKAHEAD_SEGMENTS if rows[-1].sizes_known else 0,
+            )
         )
-        for start in starts
-    ]
+    return streams

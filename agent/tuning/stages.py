@@ -13,11 +13,12 @@ from agent.settings import TuningSettings
 from agent.store import Store
 from agent.store.records import EventRow
 from agent.stream_description import StreamDescription
+from agent.tuning import schedule
 from agent.tuning.blocks import BLOCK_S, block_at
+from agent.tuning.evidence import EVIDENCE_BLOCKS
 from agent.tuning.jobs import ColumnRecord, Failure, Job, Result
 from agent.tuning.runners import Runner
-from agent.tuning.schedule import iterations_due
-from agent.tuning.state import STATE_FILE, Backbones, Profile, load_column, load_state
+from agent.tuning.state import STATE_FILE, Backbones, Profile, backbone_of, load_column, load_state
 from modem_bridge.durable import write_atomically
 from modem_bridge.errors import InputError
 from offline_models.card import read_card
@@ -62,8 +63,7 @@ class Tuning:
                 profile.stage, profile.history_s = stage, history_s
         if not self.off_because:
             for network, profile in self.state.profiles.items():
-                if record := profile.serving or profile.waiting:
-                    self._load(network, record)
+                self._restore(network, profile)
 
     @property
     def backing_off(self) -> bool:
@@ -94,6 +94,13 @@ class Tuning:
         record, policy = column
         return policy if any(stream.is_like(judged) for judged in record.streams) else None
 
+    def serving_folder(self, network: str) -> Path | None:
+        """The model folder of the column that serves now."""
+        serving = self.state.profiles.get(network, Profile()).serving
+        if serving is None or self.policy_for(network, serving.streams[0]) is None:
+            return None
+        return self._folder / network / serving.name
+
     def tick(self, now_s: float) -> None:
         if self.off_because:
             return
@@ -103,6 +110,7 @@ class Tuning:
                 job, self.job = self.job, None
                 if isinstance(answer, Failure):
                     self._back_off(answer.cause, now_s)
+                    self._drop_damaged(job.network)
                 else:
                     self._apply(job, answer)
             for network, profile in list(self.state.profiles.items()):
@@ -146,12 +154,38 @@ class Tuning:
             network, Profile()
         )
 
+    def _backbone_id(self, network: str) -> str:
+        return self._cards[self._backbones.of(network)].model_id
+
+    def _restore(self, network: str, profile: Profile) -> None:
+        record, backbone_id = profile.serving or profile.waiting, self._backbone_id(network)
+        # State of version 1 does not name its backbone, but a column's card does.
+        stored_id = profile.backbone_id or (record and backbone_of(self._folder / network, record))
+        if stored_id != backbone_id and (stored_id or not record):
+            profile.begin_with_backbone(backbone_id)
+        elif record:
+            profile.backbone_id = backbone_id
+            self._load(network, record)
+
+    def _drop_damaged(self, network: str) -> None:
+        """A column that cannot be read would make every later round fail too."""
+        profile, folder = self._profile(network), self._folder / network
+        for column in profile.columns_on_trial:
+            try:
+                load_column(folder, column, backbone_of(folder, column) or "")
+            except InputError:
+                if column is profile.serving:
+                    self._withdraw(network, "refusal", "its files were damaged")
+                profile.drop(column)
+
     def _start_round(self, network: str, profile: Profile, now_s: float) -> None:
-        iterations = iterations_due(profile, self.settings)
+        iterations = schedule.iterations_due(profile, self.settings)
         if iterations is None:
             return
-        history_s = profile.history_s
-        profile.looks_s = [s for s in profile.looks_s if s > history_s - self.settings.window_s]
+        end_s = schedule.round_end_s(profile, self.settings, iterations)
+        evidence_from_s = end_s - EVIDENCE_BLOCKS * BLOCK_S
+        profile.looks_s = [s for s in profile.looks_s if s > evidence_from_s]
+        profile.backbone_id = self._backbone_id(network)
         before_fixed_switch = (
             self.settings.switch_stage is not None and profile.switch_stage is None
         )
@@ -163,12 +197,16 @@ class Tuning:
             network=network,
             number=profile.rounds,
             history_from_s=profile.history_from_s,
-            history_to_s=history_s,
+            history_to_s=end_s,
             iterations=iterations,
             serving=profile.serving,
+            challenger=profile.challenger,
+            inherited=profile.inherited,
             evidence_from_block=profile.evidence_from_block,
             looks=len(profile.looks_s) + 1,
             skip_gate=before_fixed_switch or not self.settings.gate,
+            gap_from_block=None if iterations else schedule.gap_from_block(profile, end_s),
+            rare_blocks=profile.rare_blocks,
         )
         self._store.flush()
         try:
@@ -181,24 +219,12 @@ class Tuning:
     def _apply(self, job: Job, result: Result) -> None:
         network, profile = job.network, self._profile(job.network)
         self._retry_s = _FIRST_RETRY_S
-        profile.rounds += 1
-        profile.judged_to_s = job.history_to_s
         if result.device:
             if result.device != self.device and "because" in result.device:
                 _log.warning("tuning on %s", result.device)
             self.device = result.device
-        if job.iterations and result.losing_since_block is None:
-            profile.trained_to_s = job.history_to_s
-        if result.candidate:
-            profile.candidate = result.candidate
-            profile.looks_s.append(job.history_to_s)
-        if profile.serving and result.serving:
-            profile.serving.estimate = result.serving
+        profile.take_result(job, result)
         if result.losing_since_block is not None:
-            profile.rollbacks += 1
-            # The link has changed, so what the gate saw before no longer counts.
-            profile.evidence_from_block, profile.looks_s = result.losing_since_block, []
-            profile.candidate = None
             self._withdraw(network, "rollback", "it lost to the offline policy on recent history")
         elif result.promoted and self._load(network, result.promoted):
             if profile.stage < (self.settings.switch_stage or 0):
@@ -206,15 +232,14 @@ class Tuning:
             else:
                 self._promote(network, result.promoted)
         if self._save():
-            in_use = {record.name for record in (profile.serving, profile.waiting) if record}
+            in_use = {r.name for r in (*profile.columns_on_trial, profile.waiting) if r}
             with contextlib.suppress(OSError):
                 erase_columns(job.folder, keep=frozenset(in_use))
 
     def _load(self, network: str, record: ColumnRecord) -> bool:
         profile = self._profile(network)
         try:
-            backbone_id = self._cards[self._backbones.of(network)].model_id
-            policy = load_column(self._folder / network, record, backbone_id)
+            policy = load_column(self._folder / network, record, self._backbone_id(network))
         except InputError as error:
             _log.warning("a tuned column was refused: %s", error)
             if record in (profile.serving, profile.waiting):
@@ -232,6 +257,7 @@ class Tuning:
             on_time = record is profile.waiting
             profile.switch_stage = self.settings.switch_stage if on_time else profile.stage + 1
         profile.serving, profile.waiting, profile.withdrawn_because = record, None, None
+        profile.serves_from_block = block_at(profile.history_s)
         profile.promotions += 1
         self._record("promotion", network, f"{record.name} now serves")
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
-from agent.tuning.jobs import ColumnRecord, Estimate
+from agent.tuning.jobs import ColumnRecord
+from agent.tuning.profile import Profile as Profile
 from modem_bridge.errors import InputError
 from offline_models.card import WEIGHTS_FILE, read_card, read_checked
 from offline_models.playback.link_summary import SUMMARY_WIDTH
@@ -17,7 +18,7 @@ from offline_models.playback.state import Downloads
 from offline_models.policies.onnx_policy import OnnxPolicy
 
 _log = logging.getLogger(__name__)
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 STATE_FILE = "state.json"
 _LIVE_SUFFIX = "-live"
 
@@ -37,26 +38,6 @@ class Backbones(NamedTuple):
         return self.live if profile.endswith(_LIVE_SUFFIX) else self.on_demand
 
 
-class Profile(BaseModel):
-    """Tuning on one kind of network. Times are on that network's history clock."""
-
-    stage: int = 0
-    history_s: float = 0.0
-    history_from_s: float = 0.0  # what lies before was forgotten by a reset
-    rounds: int = 0
-    trained_to_s: float | None = None
-    judged_to_s: float = 0.0
-    looks_s: list[float] = []  # when the gate was asked about the present window
-    evidence_from_block: int = 0
-    serving: ColumnRecord | None = None
-    waiting: ColumnRecord | None = None  # ready for a fixed switch stage
-    candidate: Estimate | None = None
-    switch_stage: int | None = None
-    promotions: int = 0
-    rollbacks: int = 0
-    withdrawn_because: str | None = None
-
-
 class TuningState(BaseModel):
     format_version: int = FORMAT_VERSION
     paused: bool = False
@@ -69,8 +50,8 @@ def load_state(folder: Path) -> TuningState:
         return TuningState()
     try:
         fields = json.loads(path.read_bytes())
-        if fields["format_version"] == FORMAT_VERSION:
-            return TuningState.model_validate(fields)
+        if fields["format_version"] in (1, FORMAT_VERSION):  # version 2 only adds fields
+            return TuningState.model_validate(fields | {"format_version": FORMAT_VERSION})
     except (ValidationError, ValueError, KeyError, TypeError) as error:
         aside = path.rename(path.with_name(f"{STATE_FILE}.damaged-{time.time_ns()}"))
         _log.warning("%s was damaged (%s) and was set aside", aside, type(error).__name__)
@@ -82,11 +63,20 @@ def load_state(folder: Path) -> TuningState:
     )
 
 
+def backbone_of(folder: Path, record: ColumnRecord) -> str | None:
+    """The id of the backbone that a column holds; None if its card cannot be read."""
+    try:
+        column = read_card(folder / record.name).column
+    except InputError:
+        return None
+    return column.backbone_id if column else None
+
+
 def load_column(folder: Path, record: ColumnRecord, backbone_id: str) -> OnnxPolicy:
-    """Raises InputError for a column that is torn, made for another backbone, or not finite."""
+    """Raises InputError for a column that is torn, not finite, or unproven beside this backbone."""
     folder /= record.name
     card = read_card(folder)
-    if card.column is None or card.column.backbone_id != backbone_id:
+    if card.column is None or backbone_id not in (card.column.backbone_id, record.beat_model_id):
         raise InputError(f"{record.name} was made for another backbone")
     read_checked(folder, card, WEIGHTS_FILE)
     policy = OnnxPolicy.load(folder)

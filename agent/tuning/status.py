@@ -2,6 +2,8 @@
 
 from agent.protocol import linkwise_pb2 as pb
 from agent.tuning.jobs import Estimate
+from agent.tuning.ledger import Ledger
+from agent.tuning.schedule import effort
 from agent.tuning.stages import Tuning
 from agent.tuning.state import Profile
 
@@ -20,6 +22,7 @@ def _network_status(tuning: Tuning, network: str, profile: Profile) -> pb.Networ
         promotions=profile.promotions,
         rollbacks=profile.rollbacks,
     )
+    _add_what_was_bought(status, profile.bought)
     serving = profile.serving
     if serving is None or tuning.policy_for(network, serving.streams[0]) is None:
         status.explanation = f"The offline policy serves, because {_why_offline(tuning, profile)}."
@@ -34,6 +37,26 @@ def _network_status(tuning: Tuning, network: str, profile: Profile) -> pb.Networ
     else:
         status.explanation += ", because the switch stage was fixed. Its gain is not yet known."
     return status
+
+
+def _add_what_was_bought(status: pb.NetworkStatus, ledger: Ledger) -> None:
+    bought = ledger.estimate
+    if bought is None or bought.margin is None:
+        status.bought = "Tuning has bought nothing that could be measured yet."
+        return
+    gain, margin = bought.gain, bought.margin
+    status.bought_qoe, status.bought_margin_qoe = gain, margin
+    status.bought_offline_qoe, status.bought_minutes = bought.offline_qoe, bought.blocks
+    verdict = "has helped" if gain > 0 else "has cost you"
+    if abs(gain) <= margin:
+        verdict = "cannot yet be told from no tuning"
+    status.bought = (
+        f"Tuning {verdict}: {_amount(bought)} over the {bought.blocks} minutes that it has "
+        "served, against the offline policy replayed on the same minutes."
+    )
+    if ledger.lived_qoe is not None:
+        status.lived_qoe = ledger.lived_qoe
+        status.bought += f" The QoE that you really got in them was {ledger.lived_qoe:.3g}."
 
 
 def _why_offline(tuning: Tuning, profile: Profile) -> str:
@@ -53,12 +76,16 @@ def _why_offline(tuning: Tuning, profile: Profile) -> str:
     return "there is not yet enough history to judge a column on"
 
 
+def _amount(estimate: Estimate) -> str:
+    gain, margin, base = estimate.gain, estimate.margin, estimate.offline_qoe
+    notes = [f"{gain / base:+.1%}"] if base > 0 else []
+    if margin is not None:
+        notes.append(f"95% interval {gain - margin:+.2f} to {gain + margin:+.2f}")
+    return f"{gain:+.2f} QoE per segment" + (f" ({'; '.join(notes)})" if notes else "")
+
+
 def _describe(estimate: Estimate) -> str:
-    share = f" ({estimate.gain / estimate.offline_qoe:+.1%})" if estimate.offline_qoe > 0 else ""
-    return (
-        f"{estimate.gain:+.3g} QoE per segment{share} against the offline policy, on "
-        f"{estimate.blocks} minutes of history that it was not trained on"
-    )
+    return f"{_amount(estimate)} on {estimate.blocks} minutes that came after training"
 
 
 def tuner_status(tuning: Tuning) -> pb.TunerStatus:
@@ -85,9 +112,10 @@ def _activity(tuning: Tuning) -> str:
     if tuning.runner.waiting_because:
         return f"waiting, because {tuning.runner.waiting_because}"
     if job:
-        return "training a column" if job.iterations else "judging the serving column"
-    return (
-        "waiting to try again after a failure"
-        if tuning.backing_off
-        else "idle until there is more history"
-    )
+        return "training a column" if job.iterations else "judging columns on new history"
+    if tuning.backing_off:
+        return "waiting to try again after a failure"
+    profiles = tuning.state.profiles.values()
+    if profiles and not any(effort(profile.gap_share) for profile in profiles):
+        return "idle, because even knowing the future would gain little on this link"
+    return "idle until there is more history"

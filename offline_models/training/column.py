@@ -11,9 +11,13 @@ import numpy as np
 import torch
 
 from offline_models.networks.actor_critic import ActorCritic
+from offline_models.rescue.rule import DEFAULT_RULE, RescueRule
+from offline_models.simulation.simulator import Simulator
 from offline_models.training.rollout import collect
 from offline_models.training.scenarios import EpisodeSampler
 from offline_models.training.update import UpdateRule, pull_towards, trainable, update
+
+SOFTENING = 4.0  # for Progressive; chosen on validation users
 
 
 @dataclass(frozen=True)
@@ -41,12 +45,18 @@ class ColumnTrainer:
         self.optimiser = optimiser or torch.optim.Adam(trainable(network), recipe.learning_rate)
 
     def train(
-        self, sampler: EpisodeSampler, iterations: int, rng: np.random.Generator
+        self,
+        sampler: EpisodeSampler,
+        iterations: int,
+        rng: np.random.Generator,
+        rescue_rule: RescueRule = DEFAULT_RULE,
     ) -> Iterator[None]:
         """Yields after each iteration, so that the caller can pace it."""
         recipe = self.recipe
         for _ in range(iterations):
             simulator = sampler.sample(rng, recipe.players)
+            if isinstance(simulator, Simulator):
+                simulator.judge = rescue_rule
             rollout = collect(self.network, simulator, rng, recipe.discount, recipe.trace_decay)
             advantage = rollout.advantage - rollout.advantage.mean()
             rollout = rollout._replace(advantage=advantage / (advantage.abs().mean() + 1e-3))

@@ -34,7 +34,7 @@ def test_the_wheel_alone_serves_and_runs_the_demo_from_a_folder_that_holds_an_ag
     report = json.loads(done.stdout)
     assert "synthetic" in done.stderr and report["synthetic"]
     assert report["promotions"] >= 1 and report["tuner_failures"] == 0
-    assert report["served"]["qoe_mean"] > report["offline"]["qoe_mean"]
+    assert report["paired"]["gain_qoe"] > 0 and report["paired"]["starts"] >= 256
 
 
 def test_on_a_real_site_outside_the_training_data_tuning_beats_the_offline_policy(data_dir):

@@ -2,6 +2,9 @@ import numpy as np
 import pytest
 
 from agent.tuning import gate
+from agent.tuning.evidence import estimate
+from agent.tuning.jobs import BlockScore, ColumnRecord
+from agent.tuning.ledger import Ledger
 
 OFFLINE = np.full(12, 10.0)
 NOISE = np.tile([0.3, -0.3], 6)
@@ -31,21 +34,55 @@ def test_a_candidate_that_won_long_ago_but_loses_now_does_not_pass():
     assert not gate.passes(OFFLINE + np.repeat([5, -0.5], [9, 3]), OFFLINE, OFFLINE, looks=1)
 
 
-def test_asking_again_and_again_does_not_wear_the_gate_down():
-    """For a column that loses a fifth of the noise in each block."""
-
-    def share_ever_passed(counts_looks):
-        rng, passed = np.random.default_rng(0), 0
-        for gains in rng.normal(-0.2, size=(1000, 40)):
-            passed += any(
-                gate.passes(
-                    gains[:blocks], np.zeros(blocks), np.zeros(blocks), look if counts_looks else 1
-                )
-                for look, blocks in enumerate((3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 31, 40), start=1)
+def share_ever_passed(gain, counts_looks=True):
+    """Over 40 minutes of looks. `gain` is in units of one block's noise."""
+    passed = 0
+    for gains in np.random.default_rng(0).normal(gain, size=(300, 40)):
+        passed += any(
+            gate.passes(
+                gains[:blocks], np.zeros(blocks), np.zeros(blocks), look if counts_looks else 1
             )
-        return passed / 1000
+            for look, blocks in enumerate(range(4, 41, 3), start=1)
+        )
+    return passed / 300
 
-    assert share_ever_passed(counts_looks=True) < 0.4 < 0.5 < share_ever_passed(counts_looks=False)
+
+def test_over_many_looks_it_stops_worse_and_useless_columns_and_passes_better_ones():
+    assert share_ever_passed(-0.2) < 0.08
+    assert share_ever_passed(0) < 0.2 < share_ever_passed(0, counts_looks=False)
+    assert share_ever_passed(0.5) > 0.8
+
+
+def column(gains, first_unseen_block=0, **by_kind):
+    scores = [
+        BlockScore(block=block, offline_qoe=10, gain=gain, gain_by_kind=by_kind)
+        for block, gain in enumerate(gains)
+    ]
+    return ColumnRecord(name="c", streams=[], first_unseen_block=first_unseen_block, scores=scores)
+
+
+@pytest.mark.parametrize(("own_gain", "passes"), [(0.1, True), (-0.1, False)])
+def test_a_column_cannot_pass_on_the_merits_of_those_before_it_alone(own_gain, passes):
+    assert gate.may_serve(column([1] * 10 + [own_gain] * 2, 10), None, looks=1) == passes
+
+
+@pytest.mark.parametrize(("own_gain", "passes"), [(0.6, True), (0.4, False)])
+def test_a_column_replaces_the_serving_one_only_by_beating_it_on_the_same_blocks(own_gain, passes):
+    challenger, serving = column([1] * 10 + [own_gain] * 2, 10), column([0] * 10 + [0.5] * 2)
+    assert gate.may_serve(challenger, serving, looks=1) == passes
+
+
+def test_a_column_is_trusted_only_with_the_kinds_of_stream_that_it_gained_on():
+    assert gate.kinds_gained_on(column([1] * 3, films=2, clips=-0.1).scores) == {"films"}
+
+
+def test_the_ledgers_running_sums_give_the_interval_of_the_scores_themselves():
+    scores, ledger = column([1, 2, 3, 4, 5]).scores, Ledger()
+    ledger.add(scores[:2])
+    assert ledger.estimate is None
+    ledger.add(scores[2:])
+    assert ledger.estimate.model_dump() == pytest.approx(estimate(scores).model_dump())
+    assert (ledger.estimate.gain, ledger.estimate.margin) == pytest.approx((3, 1.963), abs=0.01)
 
 
 @pytest.mark.parametrize(

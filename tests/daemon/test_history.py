@@ -1,13 +1,18 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from support import Rig, download
+from support import Rig, download, in_process
 
 from agent.client import LinkSample
-from agent.tuning import gate, learner
+from agent.settings import TuningSettings
+from agent.store.queries import read_played_streams
+from agent.tuning import learner, practice, rare, schedule
 from agent.tuning.history import History, build_history, read_outcomes
 from agent.tuning.jobs import Job
 from agent.tuning.rounds import run_round
 from modem_bridge.traces import join_traces
+from modem_bridge.traces.synthetic import stepped_trace
 from offline_models.card import find_model
 
 
@@ -42,27 +47,102 @@ def test_the_counter_and_the_radio_shape_the_history_within_a_download(tmp_path)
     np.testing.assert_equal(trace.link["mcs"], [np.nan, np.nan, np.nan, 7])
 
 
-def test_the_gate_and_the_learner_never_share_a_block_and_keep_to_the_window(tmp_path, monkeypatch):
-    with Rig(tmp_path, tuning__window_s=720) as rig:
-        rig.watch(300)
-    used, sampler = {}, History.sampler
+def test_a_column_is_judged_only_on_what_came_after_it_and_trains_within_the_window(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(schedule, "_MAX_ITERATIONS", 1)
+    used, scenarios = [], History.scenarios
 
     def spy(history, blocks, rate_jitter):
-        used["training" if rate_jitter else "judging"] = set(blocks)
-        return sampler(history, blocks, rate_jitter)
+        used.append(("trained" if rate_jitter else "judged", list(blocks)))
+        return scenarios(history, blocks, rate_jitter)
 
-    monkeypatch.setattr(History, "sampler", spy)
-    settings = rig.daemon.tuning.settings.model_copy(update={"mode": "otpv"})
-    places = {
-        "store": tmp_path / "store.sqlite",
-        "backbone": find_model("ea3c"),
-        "folder": tmp_path,
-    }
-    job = Job(settings=settings, **places, network="unknown", history_to_s=1190, iterations=1)
-    assert run_round(job, lambda: None).candidate.blocks == len(used["judging"]) >= gate.MIN_BLOCKS
-    assert not used["training"] & used["judging"]
-    assert min(used["training"]) == (1190 - 720) // 60
+    monkeypatch.setattr(History, "scenarios", spy)
+    monkeypatch.setattr(schedule, "_GAP_OF_NO_EFFORT", -1)
+    with Rig(tmp_path, in_process, tuning__mode="otpv", tuning__window_s=300) as rig:
+        rig.watch(150)
+    trained_to, judged = -1, []
+    for use, blocks in used:
+        if use == "judged":
+            assert min(blocks) > trained_to
+            judged += blocks
+        else:
+            assert len(blocks) <= 5
+            trained_to = max(blocks)
+    assert judged == list(range(1, len(judged) + 1))  # each block is evidence, and only once
+    assert len(judged) >= 6 and trained_to >= 6
 
-    # A torn candidate costs its training so far, and nothing else.
+
+def job_on(folder, history_to_s, **fields):
+    return Job(
+        settings=TuningSettings(window_s=300),
+        store=folder / "store.sqlite",
+        backbone=find_model("ea3c"),
+        folder=folder,
+        network="unknown",
+        history_to_s=history_to_s,
+        iterations=1,
+        **fields,
+    )
+
+
+def test_a_torn_checkpoint_costs_its_training_so_far_and_nothing_else(tmp_path):
+    with Rig(tmp_path) as rig:
+        rig.watch(20)
     (tmp_path / learner.CANDIDATE_FILE).write_bytes(b"torn")
-    assert run_round(job, lambda: None).candidate
+    assert run_round(job_on(tmp_path, 80), lambda: None).trained
+
+
+def test_an_outage_is_still_practised_after_it_has_left_the_window(tmp_path, monkeypatch):
+    with Rig(tmp_path) as rig:
+        playback = rig.open()
+        rig.watch(35, playback)
+        rig.now_s += 36
+        rig.watch(1, playback, rate_mbps=0.2)
+        rig.watch(150, playback)
+    kept = run_round(job_on(tmp_path, 290), lambda: None).rare_blocks
+    assert list(kept) == [3] and kept[3] > 30  # where the stuck segment would have ended
+
+    slowest_mbps, sampler = [], practice.DeviceSampler
+
+    def spy(scenarios):
+        real = [trace for each in scenarios for trace in each.traces if not trace.synthetic]
+        slowest_mbps.append(min(trace.rate_mbps.min() for trace in real))
+        return sampler(scenarios)
+
+    monkeypatch.setattr(practice, "DeviceSampler", spy)
+    assert run_round(job_on(tmp_path, 770), lambda: None).rare_blocks == {}
+    assert run_round(job_on(tmp_path, 770, rare_blocks=kept), lambda: None).rare_blocks == kept
+    assert np.array(slowest_mbps) * 0.95 == pytest.approx([3, 0.2])
+
+
+def test_only_a_fixed_number_of_the_costliest_stretches_is_kept():
+    calm, kept = stepped_trace((60, 10)), {}
+    for outage_s in np.random.default_rng(0).permutation(np.arange(1, 31)).tolist():
+        outage = stepped_trace((10, 10), (outage_s, 0), (50 - outage_s, 10))
+        kept = rare.keep_costliest(kept, {3 * outage_s - 1: calm, 3 * outage_s: outage})
+    assert sorted(kept) == [3 * outage_s for outage_s in range(31 - rare.MAX_KEPT, 31)]
+    assert kept[90] == pytest.approx(30 + 4)
+    assert rare.keep_costliest({}, {0: calm, 1: calm}) == {}
+
+
+def test_made_up_collapses_keep_the_length_and_are_labelled_synthetic():
+    calm = replace(stepped_trace(*[(1, 10)] * 900), synthetic=False)
+    made = rare.with_collapses(calm, np.random.default_rng(0))
+    assert (made.duration_s, made.synthetic) == (900, True)
+    assert 0.01 < (made.rate_mbps < 3.1).mean() < 0.2 and made.rate_mbps.max() == 10
+
+
+def test_history_is_replayed_under_every_kind_of_stream_that_the_device_has_played(tmp_path):
+    with Rig(tmp_path) as rig:
+        rig.watch(3, rig.open(buffer_target_s=10))
+        rig.client.push_link_samples([LinkSample(period_s=1, network="wifi", sinr_db=9)])
+        for segments in (100, 200, 300):  # three videos of one service
+            rig.watch(10, rig.open(segments=segments))
+        rig.open(buffer_target_s=90)  # never played
+    store = tmp_path / "store.sqlite"
+    history = build_history(read_outcomes(store, "wifi", 0, np.inf), read_played_streams(store))
+    assert [each.buffer_target_s for each in history.descriptions] == [30, 10]
+    assert {stream.segments for stream in history.streams_by_kind[0]} == {100, 200, 300}
+    drawn = history.sampler(history.blocks, 0).sample(np.random.default_rng(0), 400).streams
+    assert (drawn.buffer_target_s == 10).mean() == pytest.approx(1 / (1 + 10**0.5), abs=0.05)

@@ -3,10 +3,10 @@ import math
 import shutil
 
 import pytest
-from support import Rig, download, query, save_model
+from support import Rig, download, in_process, query, save_model
 
 from agent.client import LinkSample, messages
-from agent.tuning import stages
+from agent.tuning import schedule, stages
 from modem_bridge.errors import InputError
 from offline_models.card import find_model
 from offline_models.networks.storage import load_network, save_network
@@ -19,6 +19,11 @@ QUICK = {"tuning__mode": "otpv", "tuning__cpu_budget": 1, "tuning__switch_stage"
 
 def on_network(rig, network):
     rig.client.push_link_samples([LinkSample(period_s=0.1, receive_rate_mbps=0, network=network)])
+
+
+@pytest.fixture(autouse=True)
+def short_rounds(monkeypatch):
+    monkeypatch.setattr(schedule, "_MAX_ITERATIONS", 1)
 
 
 @pytest.fixture(scope="module")
@@ -35,7 +40,7 @@ def state_dir(tuned_once, tmp_path):
 
 
 def policy_after_restart(state_dir, **flags):
-    with Rig(state_dir, **{"tuning__mode": "otpv", **flags}) as rig:
+    with Rig(state_dir, in_process, **{"tuning__mode": "otpv", **flags}) as rig:
         on_network(rig, "cellular")
         return rig.watch(1)[0].policy, rig.client.status().networks[0]
 
@@ -52,12 +57,12 @@ def test_nothing_tuned_is_served_before_the_switch_stage(tuned_once):
 
 
 def test_the_tuner_does_not_start_before_stage_q(tmp_path):
-    with Rig(tmp_path, **QUICK) as rig:
+    with Rig(tmp_path, in_process, **QUICK) as rig:
         rig.watch(7)
-        assert not rig.daemon.tuning.runner.process.running
+        assert not rig.daemon.tuning.runner.process.rounds
         assert "starts at stage 8" in rig.client.status().networks[0].explanation
         rig.watch(1)
-        assert rig.daemon.tuning.runner.process.running
+        assert rig.daemon.tuning.runner.process.rounds
 
 
 def test_the_served_column_holds_the_backbone_bit_for_bit(state_dir):
@@ -79,7 +84,7 @@ def test_with_tuning_off_a_stored_column_is_kept_but_not_served(state_dir):
 
 
 def test_wifi_and_cellular_keep_separate_histories_and_columns(state_dir):
-    with Rig(state_dir, tuning__mode="otpv") as rig:
+    with Rig(state_dir, in_process, tuning__mode="otpv") as rig:
         seen = []
         for network in ("wifi", "cellular", "wifi"):
             on_network(rig, network)
@@ -88,7 +93,7 @@ def test_wifi_and_cellular_keep_separate_histories_and_columns(state_dir):
 
 
 def test_a_column_serves_only_streams_like_those_it_was_judged_on(state_dir):
-    with Rig(state_dir, tuning__mode="otpv") as rig:
+    with Rig(state_dir, in_process, tuning__mode="otpv") as rig:
         on_network(rig, "cellular")
         policies = [rig.watch(1, rig.open(buffer_target_s=s))[0].policy for s in (44, 46)]
     assert policies == [TUNED, OFFLINE]
@@ -132,15 +137,17 @@ def test_a_column_that_loses_on_new_history_is_rolled_back(state_dir):
     network.actor_column.hidden.weight.data[0] = 0
     network.actor_column.hidden.weight.data[0, 0] = head.weight.data[0, 0] = 1
     save_network(column, network, card)
-    with Rig(state_dir, tuning__mode="otpv", tuning__cpu_budget=1) as rig:
+    with Rig(state_dir, in_process, tuning__mode="otpv", tuning__cpu_budget=1) as rig:
         on_network(rig, "cellular")
         replies = rig.watch(110, rate_mbps=3)
         status = rig.client.status().networks[0]
     assert (replies[0].policy, replies[0].rung_id, replies[-1].policy) == (TUNED, "uhd", OFFLINE)
     assert (status.rollbacks, "lost to the offline policy" in status.explanation) == (1, True)
+    assert status.bought.startswith("Tuning has cost you") and status.bought_minutes >= 3
+    assert status.bought_qoe + status.bought_margin_qoe < 0 < status.lived_qoe
 
 
-def test_a_column_made_for_another_backbone_never_serves(state_dir, tmp_path):
+def test_a_column_made_for_another_backbone_does_not_serve_unjudged(state_dir, tmp_path):
     assert policy_after_restart(state_dir, model=str(save_model(tmp_path / "other")))[0] == OFFLINE
 
 
@@ -152,16 +159,16 @@ def test_damaged_state_is_set_aside_and_the_stage_comes_back_from_the_store(stat
 
 
 def test_state_from_a_newer_release_is_refused_untouched(state_dir):
-    (state_dir / "tuning/state.json").write_text('{"format_version": 2}')
+    (state_dir / "tuning/state.json").write_text('{"format_version": 99}')
     with pytest.raises(InputError, match="newer release"):
         policy_after_restart(state_dir)
-    assert json.loads((state_dir / "tuning/state.json").read_text()) == {"format_version": 2}
+    assert json.loads((state_dir / "tuning/state.json").read_text()) == {"format_version": 99}
 
 
 def test_a_pause_stops_training_and_outlasts_a_restart(tmp_path):
     with Rig(tmp_path, **QUICK) as rig:
         rig.client.control_tuning(Action.ACTION_PAUSE)
-    with Rig(tmp_path, **QUICK) as rig:
+    with Rig(tmp_path, in_process, **QUICK) as rig:
         assert rig.watch(25)[-1].policy == OFFLINE
         assert (rig.client.status().tuner.activity, rig.client.status().tuner.cpu_s) == (
             "paused by the user",
@@ -172,7 +179,7 @@ def test_a_pause_stops_training_and_outlasts_a_restart(tmp_path):
 
 
 def test_a_reset_forgets_columns_and_history_for_good(state_dir):
-    with Rig(state_dir, tuning__mode="otpv") as rig:
+    with Rig(state_dir, in_process, tuning__mode="otpv") as rig:
         rig.client.control_tuning(Action.ACTION_RESET)
     policy, status = policy_after_restart(state_dir)
     assert (policy, status.stage, status.promotions) == (OFFLINE, 1, 0)
@@ -183,6 +190,7 @@ def test_a_reset_forgets_columns_and_history_for_good(state_dir):
 def test_the_papers_recipe_learns_from_the_logged_transitions(tmp_path, mode):
     with Rig(
         tmp_path,
+        in_process,
         **{**QUICK, "tuning__mode": mode, "tuning__recipe": "paper", "tuning__gate": False},
     ) as rig:
         playback, weights = rig.open(), []

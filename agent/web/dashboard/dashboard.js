@@ -42,7 +42,7 @@ function element(tag, className, ...children) {
 function showStatus(/** @type {any} */ status, /** @type {any} */ latest) {
   const [network, tuner] = [status.networks[0], status.tuner];
   const isTuned = network.policy === "POLICY_KIND_TUNED";
-  const { estimated_gain_share: share, estimated_gain_qoe: qoe } = network;
+  const { bought_qoe: qoe, bought_margin_qoe: margin, bought_offline_qoe: base } = network;
   const signed = (/** @type {number} */ n, digits = 1) => `${n < 0 ? "" : "+"}${n.toFixed(digits)}`;
   cpuReadings = [...cpuReadings, [status.uptime_s, tuner.cpu_s]].filter(
     ([atS], index, all) =>
@@ -67,11 +67,12 @@ function showStatus(/** @type {any} */ status, /** @type {any} */ latest) {
     network: network.network === "unknown" ? "Tuning" : `Tuning on ${network.network}`,
     explanation: network.explanation,
     gain:
-      share !== undefined
-        ? `${signed(share * 100)}%`
-        : qoe !== undefined
-          ? `${signed(qoe, 2)} QoE`
-          : "None yet",
+      qoe === undefined
+        ? "None yet"
+        : base > 0
+          ? `${signed((qoe / base) * 100)}% ± ${((margin / base) * 100).toFixed(1)}`
+          : `${signed(qoe, 2)} ± ${margin.toFixed(2)} QoE`,
+    bought: network.bought,
     changes: `${network.promotions} promotions, ${network.rollbacks} rollbacks`,
     budget: `${(used * 100).toFixed(1)}% of ${Number((tuner.cpu_budget * 100).toFixed(1))}%`,
     activity: `The tuner is ${tuner.activity}.`,
