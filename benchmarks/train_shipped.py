@@ -45,8 +45,8 @@ _SUITE_WEIGHTS = {
 }
 _FEW_TRACES = 150
 _START_FROM = "ea3c-v1"
-_LINK_WEIGHTS = {"icellspeed": 11, "wheels-dl": 3, "ucc-4g": 9}
-_VALIDATION_STARTS = {"icellspeed": 96, "wheels-dl": 16, "ucc-4g": 16}
+_LINK_WEIGHTS = {"icellspeed": 14, "wheels-dl": 3, "ucc-4g": 10}
+_VALIDATION_STARTS = {"icellspeed": 256, "ucc-4g": 48}  # Wheels is too noisy to choose on
 # It carries on from ea3c-v1, so it needs no imitation and starts more gently than a new network.
 RECIPE = Recipe(
     NetworkShape(input_version=FEATURES_VERSION),
@@ -55,7 +55,7 @@ RECIPE = Recipe(
     entropy_weight=(0.04, 0.01),
     comfort=True,
     clip_share=0.12,
-    validations=12,
+    validations=4,
 )
 
 
@@ -159,7 +159,7 @@ def _print_progress(progress: Progress) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, required=True)
-    parser.add_argument("--minutes", type=float, default=50)
+    parser.add_argument("--minutes", type=float, default=45)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--resume", action="store_true")
     options = parser.parse_args()

@@ -12,13 +12,16 @@ from offline_models.simulation.simulator import Step
 
 _STEADY_DOWNLOADS = 8
 _STEADY_SPREAD, _UNSTEADY_SPREAD = 0.14, 0.22  # of the log rate; 15% noise must count as steady
-_DWELL_S = 110.0  # before each step past what the link sustains: about one switch a minute
-_MOST_FOR_FLICKER = 6.0
-_FOR_LAGGING = 0.15
+# A step past what the link sustains costs a little, and much more before the dwell is over. With
+# a 110 s dwell the model hardly switched, but lost 7% of its QoE on steady links.
+_DWELL_S, _FOR_FLICKER, _MOST_FOR_HASTE = 55.0, 0.25, 2.0
+_FOR_LAGGING = 0.1
 _END_GAME_S = 160.0
-_MARGIN_SHARE, _LONGEST_MARGIN_S, _MARGIN_PRICE = 0.3, 10.0, 0.02  # the last, of a stall's
+# A short buffer has no room for a margin: it would cost a rung.
+_MARGIN_FROM_S, _MARGIN_SHARE, _MARGIN_RANGE_S = 12.0, 0.4, (0.75, 10.0)
+_MARGIN_PRICE = 0.02  # of a stall's
 _LAST_SECONDS_S = 20.0
-_FOR_A_RESCUE = 0.1  # the viewer pays for the wasted bytes
+_FOR_A_RESCUE = 0.03  # the viewer pays for the wasted bytes
 
 
 def choice_cost(state: PlayerState, rung: Ints) -> Floats:
@@ -35,10 +38,10 @@ def choice_cost(state: PlayerState, rung: Ints) -> Floats:
     load = (first_byte_s + streams.nominal_mbit / rate_mbps) / streams.segment_s[:, None]
     utility = streams.utility / streams.qoe_unit[:, None]
     step_up = np.maximum(utility[players, rung] - utility[players, state.last_rung], 0)
-    # Priced so that no stay above is worth it until the dwell is over.
     too_soon = np.maximum(_DWELL_S / streams.segment_s - state.segments_on_rung, 0)
     is_sustained = load <= 1 - spread[:, None] / 2
-    flicker = np.minimum(step_up * too_soon, _MOST_FOR_FLICKER) * ~is_sustained[players, rung]
+    flicker = _FOR_FLICKER + np.minimum(step_up * too_soon / 2, _MOST_FOR_HASTE)
+    flicker *= (step_up > 0) & ~is_sustained[players, rung]
 
     next_s = (first_byte_s + state.upcoming_mbit[:, 0] / rate_mbps) * (1 + 6 * spread[:, None])
     is_safe = is_sustained & state.allowed & (next_s <= state.buffer_s[:, None])
@@ -51,7 +54,8 @@ def outcome_cost(state: PlayerState, step: Step, length_s: Floats) -> Floats:
     """After a segment of `length_s`: for a buffer that ran thin, and for each rescue."""
     streams = state.streams
     lowest_s = step.buffer_s + step.idle_s - length_s
-    margin_s = (_MARGIN_SHARE * (streams.buffer_target_s - length_s)).clip(0, _LONGEST_MARGIN_S)
+    room_s = streams.buffer_target_s - length_s - _MARGIN_FROM_S
+    margin_s = (_MARGIN_SHARE * room_s).clip(*_MARGIN_RANGE_S)
     left_s = state.segments_left * streams.segment_s
     minded = left_s > np.where(streams.rescue, _LAST_SECONDS_S, _END_GAME_S + 30)
     price = _MARGIN_PRICE * streams.stall_weight / streams.qoe_unit
