@@ -11,6 +11,8 @@ from modem_bridge.errors import InputError
 
 MAX_FILE_BYTES = 512 * 2**20  # packed or unpacked; a day of full XCAL rows is about 400 MB
 _MAX_LINE_CHARACTERS = 2**21
+_PIECE_BYTES = 2**18
+_LEGACY_CODE_PAGE = "cp1252"  # names and numbers that matter are ASCII, which all code pages share
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -21,7 +23,7 @@ _MARKS = (
 )
 
 
-def read_bytes(path: Path, max_bytes: int = MAX_FILE_BYTES) -> bytes:
+def _pieces(path: Path, max_bytes: int) -> Iterator[bytes]:
     """The content of a regular file, unpacked if it is gzip."""
     too_large = InputError(f"{path}: larger than the limit of {max_bytes:,} bytes; split the file")
     try:
@@ -30,17 +32,75 @@ def read_bytes(path: Path, max_bytes: int = MAX_FILE_BYTES) -> bytes:
             raise InputError(f"{path}: {problem}; check the path")
         if path.stat().st_size > max_bytes:
             raise too_large
-        content = path.read_bytes()
-        if content.startswith(b"\x1f\x8b"):
-            with gzip.open(path) as packed:
-                content = packed.read(max_bytes + 1)
+        with path.open("rb") as raw:
+            file = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(b"\x1f\x8b") else raw
+            while piece := file.read(_PIECE_BYTES):
+                if file.tell() > max_bytes:
+                    raise too_large
+                yield piece
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"{path}: damaged gzip file ({error}); pack or copy it again") from error
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check its rights") from error
-    if len(content) > max_bytes:
-        raise too_large
-    return content
+
+
+def read_bytes(path: Path, max_bytes: int = MAX_FILE_BYTES) -> bytes:
+    """The content of a regular file, unpacked if it is gzip."""
+    for _ in _pieces(path, max_bytes):  # so that a file that swells is refused before it is held
+        pass
+    return b"".join(_pieces(path, max_bytes))
+
+
+class Text:
+    """What `read_text` gives, in pieces, so that a large file is never held whole."""
+
+    def __init__(self, source: Path | str) -> None:
+        """A string is the text itself."""
+        self._source = source
+        if isinstance(source, str):
+            self.line_count = source.count("\n")
+        else:
+            pieces = _pieces(source, MAX_FILE_BYTES)
+            self.line_count = sum(piece.count(b"\n") or piece.count(b"\r") for piece in pieces)
+        self.head = next(self.pieces(), "")  # enough to tell the format by
+
+    @classmethod
+    def of(cls, text: "Text | str") -> "Text":
+        return text if isinstance(text, Text) else cls(text)
+
+    def pieces(self) -> Iterator[str]:
+        if isinstance(self._source, str):
+            for start in range(0, len(self._source), _PIECE_BYTES):
+                yield self._source[start : start + _PIECE_BYTES]
+            return
+        decoder, newlines = None, io.IncrementalNewlineDecoder(None, translate=True)
+        for content in _pieces(self._source, MAX_FILE_BYTES):
+            decoder = decoder or codecs.getincrementaldecoder(_encoding(content))()
+            try:
+                piece = decoder.decode(content)
+            except UnicodeDecodeError:
+                decoder.reset()
+                piece = content.decode(_LEGACY_CODE_PAGE, errors="replace")
+            if "\0" in piece:
+                raise _not_text(self._source)
+            yield newlines.decode(piece).replace("\ufeff", "").replace("\x1a", "")
+
+    def blocks(self) -> Iterator[str]:
+        """Pieces that hold whole lines, each with its line feed."""
+        rest = ""
+        for piece in self.pieces():
+            lines, newline, rest = (rest + piece).rpartition("\n")
+            if len(rest) > _MAX_LINE_CHARACTERS:
+                name = self._source if isinstance(self._source, Path) else "the text"
+                raise InputError(f"{name}: not lines of text; export it again")
+            if newline:
+                yield lines + newline
+        if rest:
+            yield rest + "\n"
+
+
+def _not_text(path: Path) -> InputError:
+    return InputError(f"{path}: not a text file; export it as CSV or plain text")
 
 
 def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES, *, noisy: bool = False) -> str:
@@ -51,7 +111,7 @@ def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES, *, noisy: bool = Fals
     content = read_bytes(path, max_bytes)
     text = _decode(content, _encoding(content))
     if "\0" in text and not noisy:
-        raise InputError(f"{path}: not a text file; export it as CSV or plain text")
+        raise _not_text(path)
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
 
 
@@ -80,8 +140,7 @@ def _decode(content: bytes, encoding: str) -> str:
     try:
         return content.decode(encoding)
     except UnicodeDecodeError:
-        # Names and numbers that matter are ASCII, which all legacy code pages share.
-        return content.decode("cp1252", errors="replace")
+        return content.decode(_LEGACY_CODE_PAGE, errors="replace")
 
 
 def _encoding(content: bytes) -> str:

@@ -8,6 +8,7 @@ import typer
 from agent.cli import options, output
 
 app = typer.Typer(no_args_is_help=True, help="Look at recorded traces.")
+_LABELS = {"time": "Time", "rate": "Rate"}
 
 
 @app.command()
@@ -17,7 +18,7 @@ def show(
     plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
-    """Say what was read from a trace, and what was dropped."""
+    """Say what was read from a trace, from which columns, and what was dropped."""
     from agent.plots import check_plot_path, plot_trace
     from modem_bridge.traces import join_traces, read_traces
 
@@ -33,6 +34,8 @@ def show(
                 "mean_mbps": round(trace.mean_mbps, 9),
                 "fields": fields,
                 "dropped": dict(trace.dropped),
+                "columns": {name: origin._asdict() for name, origin in trace.columns.items()},
+                "notes": trace.notes,
             }
         )
     else:
@@ -46,6 +49,10 @@ def show(
                 ("Mean rate", f"{trace.mean_mbps:.3f} Mbit/s ({span})"),
                 ("Fields", ", ".join(fields)),
                 ("Dropped", dropped or "nothing"),
+                *(
+                    (f"{_LABELS.get(name, name)} from", f"{column}, as {unit}" if unit else column)
+                    for name, (column, unit) in trace.columns.items()
+                ),
             ]
         )
     if plot:

@@ -7,6 +7,7 @@ import numpy as np
 
 from modem_bridge.errors import InputError
 from modem_bridge.sample import COUNTER_FIELD, FIELD_RANGES
+from modem_bridge.text import Text
 from modem_bridge.traces.idle import idle_periods
 from modem_bridge.traces.table import Header, Table, column_key
 from modem_bridge.traces.trace import EARLIEST_UNIX_TIME_S, Trace, plausible_link_fields
@@ -50,14 +51,14 @@ def matches(header: Header) -> bool:
     return _VERSION in header.keys
 
 
-def read(name: str, text: str, header: Header) -> Trace:
+def read(name: str, text: str | Text, header: Header) -> Trace:
     table = Table(name, text, header, {*map(column_key, COLUMNS), _SYNTHETIC}.__contains__)
     if (table.numbers(_VERSION) > FORMAT_VERSION).any():
         raise InputError(f"{name}: recorded by a newer release; upgrade Linkwise")
     if missing := [column for column in COLUMNS[:5] if column_key(column) not in table.keys]:
         raise InputError(f"{name}: the recording lacks its column {missing[0]}; restore it")
     ends_s = table.sort_by_time(_TIME)
-    period_s, rate_mbps = table.numbers(_PERIOD), table.numbers(_RATE)
+    period_s, rate_mbps = table.numbers(_PERIOD), table.rates_mbps(_RATE)
     measured = (period_s > 0) & ~np.isnan(rate_mbps) & (np.diff(ends_s, prepend=-np.inf) > 0)
     idle = idle_periods(table.numbers(_LOADED) != 1, np.where(measured, period_s, 0))
     used = measured & ~idle
@@ -68,14 +69,17 @@ def read(name: str, text: str, header: Header) -> Trace:
         )
     table.dropped["rows with a repeated time or no rate"] += int((~measured).sum())
     table.dropped["rows when the link was not loaded"] += int((measured & idle).sum())
-    link = {column: table.numbers(column_key(column))[used] for column in LINK_COLUMNS}
+    link = {}
+    for column in LINK_COLUMNS:
+        link |= plausible_link_fields({column: table.numbers(column_key(column))[used]})
     return Trace(
         name,
         FORMAT,
         period_s[used],
         rate_mbps[used],
-        plausible_link_fields(link),
+        link,
         float(ends_s[0]) if ends_s[0] >= EARLIEST_UNIX_TIME_S else None,
         dropped=+table.dropped,
         synthetic=bool((table.numbers(_SYNTHETIC) == 1).any()),
+        columns=table.origins(time=_TIME, rate=_RATE, **{each: column_key(each) for each in link}),
     )

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from modem_bridge.text import Text
 from modem_bridge.traces.idle import idle_periods
+from modem_bridge.traces.plausible import checked_trace
 from modem_bridge.traces.resample import last_known, periods_between, sum_known
 from modem_bridge.traces.table import Header, Table
-from modem_bridge.traces.trace import Trace, plausible_link_fields
+from modem_bridge.traces.trace import Trace
 
 FORMAT = "srsue"
 _TIME, _RATE, _MCS, _SNR, _CARRIER = "time", "dlbrate", "dlmcs", "dlsnr", ("cc", "earfcn")
@@ -14,15 +16,18 @@ _MAX_CARRIERS = 64
 
 
 def matches(header: Header) -> bool:
-    return _TIME in header.keys and _RATE in header.keys
+    return {_TIME, _RATE} <= set(header.without_units().keys)
 
 
-def read(name: str, text: str, header: Header) -> Trace:
-    table = Table(name, text, header, {_TIME, _RATE, _MCS, _SNR, *_CARRIER}.__contains__)
-    stamps = table.sort_by_time(_TIME)
+def read(name: str, text: str | Text, header: Header) -> Trace:
+    table = Table(
+        name, text, header.without_units(), {_TIME, _RATE, _MCS, _SNR, *_CARRIER}.__contains__
+    )
+    stamps = table.sort_by_time(_TIME, 1.0)
     ends = np.unique(stamps)
     s_per_unit = 1e-3 if len(ends) < 2 or np.median(np.diff(ends)) >= _MIN_PERIOD_MS else 1.0
-    rate_mbps = table.numbers(_RATE) / 1e6
+    table.units[_TIME] = "s" if s_per_unit == 1 else "ms"
+    rate_mbps = table.rates_mbps(_RATE, usual_mbps=1e-6)
     names = np.nan_to_num(np.stack([table.numbers(key) for key in _CARRIER], axis=1))
     carrier = np.unique(names, axis=0, return_inverse=True)[1].ravel() % _MAX_CARRIERS
     by_carrier = [
@@ -42,11 +47,12 @@ def read(name: str, text: str, header: Header) -> Trace:
     used = ~idle_periods(total_mbps == 0, period_s)
     table.dropped["idle periods"] += int((~used).sum())
     table.dropped["gaps in logging"] += gaps
-    return Trace(
+    return checked_trace(
         name,
         FORMAT,
         period_s[used],
         total_mbps[used],
-        plausible_link_fields({field: values[used] for field, values in link.items()}),
-        dropped=+table.dropped,
+        {field: values[used] for field, values in link.items()},
+        dropped=table.dropped,
+        columns=table.origins(time=_TIME, rate=_RATE, mac_rate_mbps=_RATE, mcs=_MCS, sinr_db=_SNR),
     )

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,13 @@ MIN_MEAN_RATE_MBPS = 1e-3
 MAX_RATE_MBPS = FIELD_RANGES["receive_rate_mbps"][1]
 MAX_DURATION_S = 366 * 86_400
 EARLIEST_UNIX_TIME_S = 1e9
+
+
+class Origin(NamedTuple):
+    """Where in a file a quantity was found, and how it was read."""
+
+    column: str
+    unit: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +46,8 @@ class Trace:
     dropped: Mapping[str, int] = field(default_factory=dict)  # what was left out -> how many
     synthetic: bool = False
     rows: int | None = None  # that were used, where that is not one for each period
+    columns: Mapping[str, Origin] = field(default_factory=dict)  # by "time", "rate" or link field
+    notes: tuple[str, ...] = ()  # what was assumed, or looks wrong
 
     def __post_init__(self) -> None:
         if not self.duration_s > 0:
@@ -116,4 +126,17 @@ def join_traces(traces: Sequence[Trace], name: str = "joined") -> Trace:
         dropped=sum((Counter(trace.dropped) for trace in traces), Counter()),
         synthetic=any(trace.synthetic for trace in traces),
         rows=sum(trace.samples for trace in traces),
+        columns=_joined_columns(traces),
+        notes=tuple(dict.fromkeys(note for trace in traces for note in trace.notes)),
     )
+
+
+def _joined_columns(traces: Sequence[Trace]) -> dict[str, Origin]:
+    origins: dict[str, dict[Origin, None]] = {}
+    for trace in traces:
+        for quantity, origin in trace.columns.items():
+            origins.setdefault(quantity, {})[origin] = None
+    return {
+        quantity: Origin(*(" | ".join(dict.fromkeys(parts)) for parts in zip(*each, strict=True)))
+        for quantity, each in origins.items()
+    }

@@ -4,14 +4,16 @@ import re
 
 import numpy as np
 
+from modem_bridge.text import Text
 from modem_bridge.traces.idle import BACKGROUND_MBPS, idle_periods
+from modem_bridge.traces.plausible import checked_trace
 from modem_bridge.traces.resample import count_gaps, last_known, mean_of_repeats, sum_known
 from modem_bridge.traces.table import Header, Table
-from modem_bridge.traces.trace import Floats, Trace, plausible_link_fields
+from modem_bridge.traces.trace import Floats, Trace
 
 FORMAT = "xcal"
 _TIME = "timestamp"
-_RATE = "smartphonesmartthroughputmobilenetworkdlthroughputmbps"
+_RATE = "smartphonesmartthroughputmobilenetworkdlthroughput"
 _RATE_PERIOD_S = 0.5
 
 # LTE's one-second sums are stamped at the start of their second. The 0.1 s columns' offset is
@@ -19,11 +21,11 @@ _RATE_PERIOD_S = 0.5
 _SLOW_S, _FAST_S = 1.0, 0.1
 # Per technology: its period, the all-carrier column, and the columns to add up in its absence.
 _MAC_RATES = (
-    (_SLOW_S, "ltekpimacdlthroughputmbps", re.compile(r"ltekpi[ps]cell\d*macdlthroughputmbps")),
+    (_SLOW_S, "ltekpimacdlthroughput", re.compile(r"ltekpi[ps]cell\d*macdlthroughput")),
     (
         _FAST_S,
-        "5gkpitotalinfolayer2macdlthroughputmbps",
-        re.compile(r"5gkpi[ps]cell\d*layer2macdlthroughputmbps"),
+        "5gkpitotalinfolayer2macdlthroughput",
+        re.compile(r"5gkpi[ps]cell\d*layer2macdlthroughput"),
     ),
 )
 # (column, delay) in order of preference: 5G carries the data when it is there.
@@ -35,8 +37,8 @@ _COLUMNS = {
     ),
     "mcs": (("5gkpipcelllayer1dlmcsavg", _FAST_S), ("ltekpipcelldlmcs0", _FAST_S)),
     "cqi": (("5gkpipcellrfcqi", _FAST_S), ("ltekpipcellwbcqicw0", _FAST_S)),
-    "sinr_db": (("5gkpipcellrfservingsssinrdb", _FAST_S), ("ltekpipcellsinrdb", _FAST_S)),
-    "rsrp_dbm": (("5gkpipcellrfservingssrsrpdbm", _FAST_S), ("ltekpipcellservingrsrpdbm", _FAST_S)),
+    "sinr_db": (("5gkpipcellrfservingsssinr", _FAST_S), ("ltekpipcellsinr", _FAST_S)),
+    "rsrp_dbm": (("5gkpipcellrfservingssrsrp", _FAST_S), ("ltekpipcellservingrsrp", _FAST_S)),
 }
 _NAMED = {_TIME, _RATE, *(total for _, total, _ in _MAC_RATES)} | {
     key for choices in _COLUMNS.values() for key, _ in choices
@@ -44,41 +46,44 @@ _NAMED = {_TIME, _RATE, *(total for _, total, _ in _MAC_RATES)} | {
 
 
 def matches(header: Header) -> bool:
-    return _TIME in header.keys and _RATE in header.keys
+    return {_TIME, _RATE} <= set(header.without_units().keys)
 
 
 def _is_wanted(key: str) -> bool:
     return key in _NAMED or any(carrier.fullmatch(key) for _, _, carrier in _MAC_RATES)
 
 
-def read(name: str, text: str, header: Header) -> Trace:
-    table = Table(name, text, header, _is_wanted)
+def read(name: str, text: str | Text, header: Header) -> Trace:
+    table = Table(name, text, header.without_units(), _is_wanted)
     stamps_s = table.sort_by_time(_TIME)
-    ends_s, rate_mbps = mean_of_repeats(stamps_s, table.numbers(_RATE))
+    ends_s, rate_mbps = mean_of_repeats(stamps_s, table.rates_mbps(_RATE))
     idle = idle_periods(rate_mbps < BACKGROUND_MBPS, np.full(len(ends_s), _RATE_PERIOD_S))
     table.dropped["idle samples between tests"] += int(idle.sum())
     table.dropped["gaps in logging"] += count_gaps(ends_s, 2 * _RATE_PERIOD_S)
     ends_s, rate_mbps = ends_s[~idle], rate_mbps[~idle]
 
-    def aligned(key: str, delay_s: float) -> Floats:
-        return last_known(stamps_s + delay_s, table.numbers(key), ends_s, max_age_s=1.0)
+    def aligned(values: Floats, delay_s: float) -> Floats:
+        return last_known(stamps_s + delay_s, values, ends_s, max_age_s=1.0)
 
-    mac_rates_mbps = []
+    mac_rates_mbps, mac_keys = [], []
     for delay_s, total, carrier in _MAC_RATES:
         keys = [total] if total in table.keys else list(filter(carrier.fullmatch, table.keys))
-        mac_rates_mbps += [aligned(key, delay_s) for key in keys or [total]]
+        mac_rates_mbps += [aligned(table.rates_mbps(key), delay_s) for key in keys or [total]]
+        mac_keys += keys
     link = {"mac_rate_mbps": sum_known(mac_rates_mbps)}
     for link_field, choices in _COLUMNS.items():
         values = np.full(len(ends_s), np.nan)
         for key, delay_s in choices:
-            values = np.where(np.isnan(values), aligned(key, delay_s), values)
+            values = np.where(np.isnan(values), aligned(table.numbers(key), delay_s), values)
         link[link_field] = values
-    return Trace(
+    link_keys = {field: [key for key, _ in choices] for field, choices in _COLUMNS.items()}
+    return checked_trace(
         name,
         FORMAT,
         np.full(len(ends_s), _RATE_PERIOD_S),
         rate_mbps,
-        plausible_link_fields(link),
-        float(stamps_s[0]),
-        dropped=+table.dropped,
+        link,
+        start_s=stamps_s[0],
+        dropped=table.dropped,
+        columns=table.origins(time=_TIME, rate=_RATE, mac_rate_mbps=mac_keys, **link_keys),
     )
