@@ -1,6 +1,7 @@
 """linkwise serve"""
 
 import logging
+import sys
 from typing import Annotated
 
 import typer
@@ -10,6 +11,8 @@ from agent.cli.output import JsonFormatter
 from agent.cli.stopping import set_on_signal
 
 _log = logging.getLogger(__name__)
+# How long the log's or the dashboard's thread may keep a decision waiting. Python's own is 5 ms.
+_THREAD_SWITCH_S = 0.0005
 
 
 def serve(
@@ -46,6 +49,7 @@ def serve(
     logging.getLogger("agent").setLevel(logging.INFO)
     if settings.log_format == "json":
         logging.getLogger().handlers[0].setFormatter(JsonFormatter())
+    sys.setswitchinterval(_THREAD_SWITCH_S)
     with start_daemon(settings) as daemon:
         if daemon.controller.web_url:
             _log.info("the dashboard is at %s", daemon.controller.web_url)

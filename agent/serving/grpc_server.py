@@ -10,12 +10,11 @@ from pathlib import Path
 from typing import TypeVar
 
 import grpc
-from grpc_health.v1 import health, health_pb2, health_pb2_grpc
-from grpc_reflection.v1alpha import reflection
 
 from agent.protocol import linkwise_pb2 as pb
 from agent.protocol.linkwise_pb2_grpc import add_LinkwiseServicer_to_server
 from agent.serving.controller import Controller
+from agent.serving.introspection import MAX_STREAMS, Introspection
 from agent.serving.remote_access import TokenCheck, server_credentials
 from agent.serving.requests import MAX_MESSAGE_BYTES
 from agent.serving.session_table import OverLimitError, UnknownSessionError
@@ -24,7 +23,9 @@ from agent.state_dir import MAX_SOCKET_PATH_BYTES
 from modem_bridge.errors import InputError
 
 SERVICE_NAME = pb.DESCRIPTOR.services_by_name["Linkwise"].full_name
-_WORKER_THREADS = 3  # they share one interpreter, so more only wait on each other
+# A call holds a thread while it waits for its client. Threads are made on demand, and there may be
+# far more of them than of open streams, so that a decision always finds one.
+_MAX_THREADS = 4 * MAX_STREAMS
 _STOP_GRACE_S = 1.0
 _STATUS_CODES = {
     InputError: grpc.StatusCode.INVALID_ARGUMENT,
@@ -65,7 +66,7 @@ class GrpcServer:
     ) -> None:
         self._credentials = server_credentials(tls) if tls else None
         self._server = grpc.server(
-            ThreadPoolExecutor(_WORKER_THREADS, thread_name_prefix="grpc"),
+            ThreadPoolExecutor(_MAX_THREADS, thread_name_prefix="grpc"),
             interceptors=[TokenCheck(tls.token_file)] if tls else None,
             # With port reuse, a second daemon would silently take half of the calls.
             options=[
@@ -74,11 +75,7 @@ class GrpcServer:
             ],
         )
         add_LinkwiseServicer_to_server(_Servicer(controller), self._server)  # type: ignore[arg-type]
-        self._health = health.HealthServicer()
-        self._health.set(SERVICE_NAME, health_pb2.HealthCheckResponse.SERVING)
-        health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
-        services = (SERVICE_NAME, health.SERVICE_NAME, reflection.SERVICE_NAME)
-        reflection.enable_server_reflection(services, self._server)
+        self._introspection = Introspection(self._server, SERVICE_NAME)
         try:
             self.address = self._bind(address)
         except RuntimeError as error:
@@ -107,7 +104,7 @@ class GrpcServer:
         return f"unix:{path}"
 
     def close(self) -> None:
-        self._health.enter_graceful_shutdown()
+        self._introspection.announce_stop()
         self._server.stop(_STOP_GRACE_S).wait()
 
 

@@ -64,16 +64,16 @@ class LoggedSamples(NamedTuple):
     from_s: float
     by_field: dict[str, tuple[list[float], list[float], list[float]]]
 
-    def pairs(self) -> dict[str, list[tuple[float, float]]]:
-        """Per field, (seconds after `from_s` at which it ended, value)."""
-        return {
-            name: [
-                (round(end_s - self.from_s, 3), round(value, 3))
-                for end_s, value in zip(ends_s, values, strict=True)
-            ][:: math.ceil(len(values) / _MAX_LOGGED_PER_FIELD)]
-            for name, (_, ends_s, values) in self.by_field.items()
-            if values
-        }
+    def pairs(self, most: int = _MAX_LOGGED_PER_FIELD) -> dict[str, list[tuple[float, float]]]:
+        """Per field, at most this many of (seconds after `from_s` at which it ended, value)."""
+        pairs = {}
+        for name, (_, ends_s, values) in self.by_field.items():
+            if step := math.ceil(len(values) / most):
+                pairs[name] = [
+                    (round(end_s - self.from_s, 3), round(value, 3))
+                    for end_s, value in zip(ends_s[::step], values[::step], strict=True)
+                ]
+        return pairs
 
 
 class RecentSamples:

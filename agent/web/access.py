@@ -4,7 +4,9 @@ from collections.abc import Collection, Mapping
 
 SERVICE_PATH = "/linkwise.v1.Linkwise/"
 ADAPTERS_PATH = "/adapters/"
-_PLAYER_CALLS = {SERVICE_PATH + name for name in ("OpenSession", "Decide", "CloseSession")}
+_PLAYER_CALLS = {
+    SERVICE_PATH + name for name in ("OpenSession", "Decide", "CheckDownload", "CloseSession")
+}
 _LOOPBACK_NAMES = ("127.0.0.1", "localhost")
 _PREFLIGHT_HEADERS = {
     "access-control-allow-methods": "GET, POST",

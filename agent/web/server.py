@@ -15,7 +15,8 @@ from agent.serving.controller import Controller
 from agent.settings import WebSettings
 from agent.web import metrics
 from agent.web.access import ADAPTERS_PATH, SERVICE_PATH, Access
-from agent.web.snapshot import snapshot
+from agent.web.sharing import EvictingConnection, SharedPage
+from agent.web.snapshot import snapshot_json
 from modem_bridge.errors import InputError
 
 _HERE = Path(__file__).parent
@@ -35,7 +36,6 @@ _FILES = {
         if file.suffix in _CONTENT_TYPES
     },
 }
-_MAX_CONNECTIONS = 256
 
 Message = dict[str, Any]
 Send = Callable[[Message], Awaitable[None]]
@@ -45,8 +45,9 @@ class _Application:
     def __init__(
         self, controller: Controller, store: Path, access: Access, framed_by: str | None
     ) -> None:
-        self._controller, self._store, self._access = controller, store, access
-        self._service, self._metrics = connect_application(controller), metrics.Metrics(controller)
+        self._access, self._service = access, connect_application(controller)
+        self._metrics = SharedPage(metrics.Metrics(controller).render)
+        self._snapshot = SharedPage(lambda: snapshot_json(controller, store))
         ancestors = framed_by or "'none'"
         self._page_headers = {
             "content-security-policy": f"default-src 'self'; frame-ancestors {ancestors}",
@@ -80,20 +81,19 @@ class _Application:
         elif method not in ("GET", "HEAD"):
             await _respond(send, 405, {"allow": "GET, HEAD"}, b"")
         else:
-            # On a thread, so that no player waits while a page is put together.
-            status, content_type, body = await asyncio.to_thread(self._page, path)
+            status, content_type, body = await self._page(path)
             await _respond(
                 send, status, cors | self._page_headers | {"content-type": content_type}, body
             )
 
-    def _page(self, path: str) -> tuple[int, str, bytes]:
-        if path in _FILES:
-            return 200, _CONTENT_TYPES[_FILES[path].suffix], _FILES[path].read_bytes()
+    async def _page(self, path: str) -> tuple[int, str, bytes]:
+        """Made on other threads, since this one answers players."""
+        if file := _FILES.get(path):
+            return 200, _CONTENT_TYPES[file.suffix], await asyncio.to_thread(file.read_bytes)
         if path == "/metrics":
-            return 200, metrics.CONTENT_TYPE, self._metrics.render()
+            return 200, metrics.CONTENT_TYPE, await self._metrics.content()
         if path == "/dashboard/snapshot":
-            content = json.dumps(snapshot(self._controller, self._store))
-            return 200, "application/json", content.encode()
+            return 200, "application/json", await self._snapshot.content()
         return 404, "text/plain", b"No such page.\n"
 
 
@@ -129,7 +129,7 @@ class WebServer:
             access_log=False,
             log_config=None,
             log_level="error",
-            limit_concurrency=_MAX_CONNECTIONS,
+            http=EvictingConnection,
             timeout_keep_alive=75,
             timeout_graceful_shutdown=1,
         )

@@ -1,5 +1,6 @@
 """What the dashboard shows. Private to it: the keys may change."""
 
+import json
 import time
 from pathlib import Path
 
@@ -12,6 +13,12 @@ from modem_bridge.sample import FIELD_RANGES
 
 WINDOW_S = 180.0
 _EVENTS = 8
+_POINTS_PER_FIELD = 200  # about one for each pixel of its chart
+
+
+def snapshot_json(controller: Controller, store: Path) -> bytes:
+    # Unlike json.dumps, this encoder is plain Python, which a waiting decision can interrupt.
+    return "".join(json.JSONEncoder().iterencode(snapshot(controller, store))).encode()
 
 
 def snapshot(controller: Controller, store: Path) -> dict[str, object]:
@@ -32,7 +39,7 @@ def snapshot(controller: Controller, store: Path) -> dict[str, object]:
         "link": {
             name: [(after_s - WINDOW_S, value) for after_s, value in samples]
             for name, samples in controller.link.during(now_s - WINDOW_S, now_s, FIELD_RANGES)
-            .pairs()
+            .pairs(_POINTS_PER_FIELD)
             .items()
         },
         "events": [

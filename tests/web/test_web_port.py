@@ -71,6 +71,7 @@ def test_a_bad_call_gets_its_code(web, method, body, code, named):
         (SERVICE + "OpenSession", {"origin": "null"}, 403),
         (SERVICE + "OpenSession", {"origin": f"{LISTED}.other.example"}, 403),
         (SERVICE + "OpenSession", {"host": "other.example"}, 403),
+        (SERVICE + "CheckDownload", {"origin": LISTED}, 404),  # admitted; it names no session
         (SERVICE + "GetStatus", {"origin": LISTED}, 403),
         (SERVICE + "ControlTuning", {"origin": LISTED}, 403),
         (SERVICE + "PushLinkSamples", {"origin": LISTED}, 403),
