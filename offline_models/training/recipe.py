@@ -66,12 +66,12 @@ class Recipe:
     blind_share: _Share = 0.03
     averaged_share: _Share = 0.04  # of the run so far that the saved weights average over
     validations: _Count = 20
-    comfort: bool = False  # rewards also bear the costs in comfort.py
-    clip_share: _Share = 0.0  # of iterations that play short clips
     advantage_noise: _Weight = 0.0  # its spread, against a typical advantage
     imitation: Imitation | None = None
     sharing: Sharing | None = None
     published: Published | None = None
+    comfort: bool = False  # rewards also bear the costs in comfort.py
+    clip_share: _Share = 0.0  # of iterations that play short clips
 
 
 @dataclass(frozen=True)
