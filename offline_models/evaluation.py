@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
+from itertools import product
 from statistics import NormalDist
 from typing import Literal, NamedTuple
 
@@ -45,12 +46,16 @@ def evaluate(
 
     If the stream has rescue, `judge` watches the downloads; by default, the policy's own rule.
     """
-    batch_size = max(1, _SEGMENTS_PER_BATCH // (stream.segments * starts))
+    players = max(1, _SEGMENTS_PER_BATCH // stream.segments)
+    batch_size, starts_per_batch = max(1, players // starts), min(starts, players)
     parts = []
-    for first in range(0, len(traces), batch_size):
+    for first, first_start in product(
+        range(0, len(traces), batch_size), range(0, starts, starts_per_batch)
+    ):
         batch = traces[first : first + batch_size]
-        faults = LinkFaults([fault] * len(batch) * starts) if fault else None
-        simulator = simulate(batch, stream, link_fields, starts, faults)
+        shares = np.arange(starts)[first_start : first_start + starts_per_batch] / starts
+        faults = LinkFaults([fault] * len(batch) * len(shares)) if fault else None
+        simulator = simulate(batch, stream, link_fields, shares, faults)
         simulator.judge = judge or rule_of(policy)
         if isinstance(policy, str):
             scores = play_plan(simulator)

@@ -102,7 +102,11 @@ def run(
     means, unfairness = result.scores.means(), float(result.unfairness.mean())
     users = [
         {"drop": drop, "user": user, "cell": user // cell.users_per_cell}
-        | {name: float(values[drop, user]) for name, values in vars(result.scores).items()}
+        | {
+            name: float(values[drop, user])
+            for name, values in vars(result.scores).items()
+            if name not in ("abandoned", "wasted_share")
+        }
         for drop in range(drops)
         for user in range(cell.users)
     ]

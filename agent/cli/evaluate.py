@@ -1,8 +1,9 @@
 """linkwise eval"""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
     from offline_models.simulation.episodes import Scores
 
 _TITLES = {"qoe_mean": "QoE", "qoe_sum": "QoE sum", "bitrate_mbps": "Mbit/s"}
+_RESCUE_KEYS = ("abandoned", "wasted_share")
+_MAX_STARTS = 4096
 
 
 @options.with_stream_options
@@ -29,17 +32,28 @@ def evaluate(
     ] = None,
     columns: options.Columns = None,
     link: options.Link = "recorded",
+    rescue: Annotated[
+        Literal["on", "off"], typer.Option(help="Let every policy give up a slow download.")
+    ] = "off",
+    queue_kb: Annotated[
+        float, typer.Option(help="The link's queue, which a rescue must wait behind.")
+    ] = 500,
+    starts: Annotated[
+        int, typer.Option(min=1, max=_MAX_STARTS, help="Videos per trace, evenly spaced.")
+    ] = 1,
     plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
-    """Score policies in the simulator, one video per trace."""
+    """Score policies in the simulator, on the same traces and from the same starts."""
     from agent.plots import check_plot_path
     from modem_bridge.traces import read_traces
     from offline_models import evaluation
     from offline_models.card import DEFAULT_MODEL
+    from offline_models.playback.stream import Transport
     from offline_models.policies.catalog import load_policy
 
     check_plot_path(plot)
+    stream = replace(stream, rescue=rescue == "on", transport=Transport(queue_kb))
     names = policy or [DEFAULT_MODEL]
     policies = {name: None if name == evaluation.PLAN else load_policy(name) for name in names}
     fields = options.link_fields(link)
@@ -48,9 +62,11 @@ def evaluate(
     with output.progress("Evaluating") as show:
         for name, loaded in policies.items():
             show(len(scores) / len(policies), name)
-            scores[name] = evaluation.evaluate(loaded or evaluation.PLAN, played, stream, fields)
+            scores[name] = evaluation.evaluate(
+                loaded or evaluation.PLAN, played, stream, fields, starts=starts
+            )
 
-    print_comparison(scores, [trace.name for trace in played], plot, as_json)
+    print_comparison(scores, [trace.name for trace in played for _ in range(starts)], plot, as_json)
 
 
 def print_comparison(
@@ -84,11 +100,13 @@ def print_comparison(
     else:
         played = "1 trace" if len(distinct) == 1 else f"{len(distinct)} traces"
         print(f"{played}; sums, stalls and switches are per video\n")
-        titles = (_TITLES.get(key, key.replace("_", " ")) for key in first.means())
+        any_rescue = any(own.abandoned.any() for own in scores.values())
+        keys = [key for key in first.means() if any_rescue or key not in _RESCUE_KEYS]
+        titles = (_TITLES.get(key, key.replace("_", " ")) for key in keys)
         rows = [["policy", *titles, "rank", f"minus {first_name} (95%)"]]
         for name, own in scores.items():
             lead = "" if own is first else _interval_text(leads[name])
-            means = (f"{mean:.3f}" for mean in own.means().values())
+            means = (f"{own.means()[key]:.3f}" for key in keys)
             rows.append([name, *means, f"{ranks[name]:.1f}", lead])
         output.print_table(rows if len(scores) > 1 else [row[:-2] for row in rows])
     if plot:

@@ -82,7 +82,7 @@ def next_segment(state: PlayerState) -> Segment:
         streams.qoe_unit,
         expected_mbps,
         first_byte_s,
-        state.queue_mbit,
+        state.queue_mbit.copy(),
     )
 
 

@@ -51,19 +51,21 @@ def simulate(
     traces: Sequence[Trace],
     stream: Stream,
     link_fields: Collection[str] | None = None,
-    starts: int = 1,
+    starts: int | Floats = 1,
     faults: LinkFaults | None = None,
 ) -> Simulator:
     """`starts` players on each trace, evenly spaced from its beginning; a trace loops at its end.
 
-    `link_fields` None means the recorded ones.
+    `starts` may also give each start as a share of the trace. `link_fields` None means the
+    recorded ones.
     """
+    shares = np.arange(starts) / starts if isinstance(starts, int) else starts
     visible = [
         field_mask(recorded_fields(t) if link_fields is None else link_fields) for t in traces
     ]
-    trace_index = np.arange(len(traces)).repeat(starts)
+    trace_index = np.arange(len(traces)).repeat(len(shares))
     links = Links(TraceBank(traces), trace_index, np.array(visible)[trace_index], faults=faults)
-    start_s = np.outer([trace.duration_s for trace in traces], np.arange(starts) / starts).ravel()
+    start_s = np.outer([trace.duration_s for trace in traces], shares).ravel()
     return Simulator([stream] * len(start_s), links, start_s)
 
 
