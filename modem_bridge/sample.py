@@ -50,6 +50,7 @@ class LinkSample:
     rssi_dbm: float | None = None
     bandwidth_mhz: float | None = None
     phy_rate_mbps: float | None = None  # Wi-Fi's rate for a recent frame, which is no throughput
+    partial: bool = False  # some carrier could not be read, so MAC rate and PRB are lower bounds
 
     def known_values(self) -> dict[str, float]:
         """The numeric fields that this sample holds."""

@@ -151,5 +151,5 @@ def read_link_samples(request: pb.PushLinkSamplesRequest, now_s: float) -> list[
         }
         end_s = now_s - check_range(f"{place}.ended_ago_s", pushed.ended_ago_s, 0, KEEP_S)
         period_s = check_range(f"{place}.period_s", pushed.period_s, 0, 60)
-        samples.append(LinkSample(end_s, period_s, "push", cast(Network, network), None, **values))
+        samples.append(LinkSample(end_s, period_s, "push", cast(Network, network), None, **values))  # type: ignore[arg-type]
     return samples

@@ -2,13 +2,14 @@
 
 import logging
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import replace
 
 from modem_bridge.errors import InputError
 from modem_bridge.parsers import diag_logs
 from modem_bridge.parsers.diag_frames import Deframer
-from modem_bridge.parsers.diag_logs import LTE_MAC, LTE_PDSCH, NR_PDSCH, Grants, LogPacket
-from modem_bridge.parsers.values import LTE, NR, reading
+from modem_bridge.parsers.diag_logs import LTE_MAC, LTE_PDSCH, NR_PDSCH, Grant, Grants, LogPacket
+from modem_bridge.parsers.values import LTE, NR
 from modem_bridge.sample import LinkSample
 
 _log = logging.getLogger(__name__)
@@ -28,36 +29,62 @@ class GrantMeter:
         self._unreadable: set[int] = set()
 
     def add(self, packet: LogPacket) -> None:
-        total = self._totals.get(packet.code) or Grants()
+        self.count(packet.code, self.read(packet))
+
+    def read(self, packet: LogPacket) -> list[Grant] | None:
+        """None if its layout is unknown, which is reported once."""
         try:
-            diag_logs.add_grants(packet, total)
-            self._totals[packet.code] = total
+            return diag_logs.read_grants(packet)
         except diag_logs.UnknownLayoutError as error:
-            self._unreadable.add(packet.code)
             problem = f"log 0x{packet.code:04X} has an unknown layout ({error})"
             if problem not in self.problems and len(self.problems) < _MAX_PROBLEMS:
                 self.problems.append(problem)
                 _log.warning("DIAG %s; its values stay unknown", problem)
+            return None
+
+    def count(self, code: int, grants: Iterable[Grant] | None) -> None:
+        """Adds them to the open period. None stands for grants that could not be read."""
+        if grants is None:
+            self._unreadable.add(code)
+        else:
+            self._totals.setdefault(code, Grants()).add(grants)
+
+    def forget(self, code: int) -> None:
+        """For a log that is no longer counted, and whose silence then means nothing."""
+        self._totals.pop(code, None)
 
     def close_period(self, end_s: float, period_s: float) -> list[LinkSample]:
-        """One reading per technology."""
-        whole = {code: t for code, t in self._totals.items() if code not in self._unreadable}
-        readings = []
-        for rat, (grant_code, byte_codes) in _LOGS.items():
-            grants = whole.get(grant_code)
-            decoded = next((whole[code] for code in byte_codes if code in whole), None)
-            if decoded is None and not self._unreadable.intersection(byte_codes):
-                continue
-            found = reading(
-                rat,
-                mac_rate_mbps=decoded.decoded_bytes * 8 / 1e6 / period_s if decoded else None,
-                prb=grants.prb_s / period_s if grants else None,
-                mcs=grants.mcs_sum / grants.mcs_count if grants and grants.mcs_count else None,
-            )
-            readings.append(replace(found, time_s=end_s, period_s=period_s))
+        """One reading per technology. All are partial if some grants were lost."""
+        legs = [leg for rat in _LOGS if (leg := self._leg(rat, end_s, period_s))]
         self._totals = {code: Grants() for code in self._totals}
         self._unreadable.clear()
-        return readings
+        if any(leg.partial for leg in legs):
+            return [replace(leg, partial=True) for leg in legs]
+        return legs
+
+    def _leg(self, rat: str, end_s: float, period_s: float) -> LinkSample | None:
+        grant_code, byte_codes = _LOGS[rat]
+        seen = [code for code in byte_codes if code in self._totals or code in self._unreadable]
+        if not seen:
+            return None
+        byte_code = min(seen, key=lambda code: (code in self._unreadable, not self._known(code)))
+        grants, decoded = self._known(grant_code), self._known(byte_code)
+        return LinkSample(
+            end_s,
+            period_s,
+            network="cellular",
+            rat=rat,
+            mac_rate_mbps=decoded.decoded_bytes * 8 / 1e6 / period_s if decoded else None,
+            prb=grants.prb_s / period_s if grants else None,
+            mcs=grants.mcs_sum / grants.mcs_count if grants and grants.mcs_count else None,
+            partial=byte_code in self._unreadable
+            or (grant_code in self._unreadable and bool(grants)),
+        ).plausible()
+
+    def _known(self, code: int) -> Grants | None:
+        """Beside an unreadable packet, a total of nothing would pass for an idle link."""
+        total = self._totals.get(code)
+        return None if code in self._unreadable and total == Grants() else total
 
 
 def parse(content: bytes) -> list[LinkSample]:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from modem_bridge.sample import LinkSample, Network
 
 LTE, NR = "LTE", "NR"
+OLDER_RATS = ("GSM", "WCDMA", "TDSCDMA", "CDMA", "EVDO")
 LTE_MHZ_BY_RESOURCE_BLOCKS: dict[float | None, float] = {
     6: 1.4,
     15: 3,
@@ -33,6 +34,11 @@ def scaled(value: float | None, step: float, offset: float = 0) -> float | None:
     return None if value is None else round(value * step + offset, 6)
 
 
+def negative(level: float | None) -> float | None:
+    """For a level that is always below zero, and that some devices print without its sign."""
+    return None if level is None else -abs(level)
+
+
 def indexed(index: float | None, step: float, offset: float) -> float | None:
     """The lower edge of a step on one of 3GPP's reporting scales."""
     return None if index == _NO_INDEX else scaled(index, step, offset)
@@ -40,7 +46,7 @@ def indexed(index: float | None, step: float, offset: float) -> float | None:
 
 def reading(rat: str | None, network: Network = "cellular", **values: float | None) -> LinkSample:
     """A sample not yet placed in time, with sentinels made unknown."""
-    return LinkSample(0.0, 0.0, "", network, rat, **values).plausible()
+    return LinkSample(0.0, 0.0, "", network, rat, **values).plausible()  # type: ignore[arg-type]
 
 
 class Fields:

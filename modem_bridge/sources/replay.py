@@ -72,4 +72,4 @@ class ReplaySource:
         return carried_mbit
 
     def _sample(self, end_s: float, period_s: float, values: dict[str, float]) -> LinkSample:
-        return LinkSample(self._start_s + end_s, period_s, self.name, self._network, None, **values)
+        return LinkSample(self._start_s + end_s, period_s, self.name, self._network, None, **values)  # type: ignore[arg-type]

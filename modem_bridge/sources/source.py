@@ -14,7 +14,9 @@ _IDLE_SLOWDOWN = 10
 
 
 class Source(Protocol):
-    """It may also have `close()`, which is called once, from the thread that polls."""
+    """It may also have `close()`, which is called once, from the thread that polls, and
+    `problem`, a text that says why values are missing although its polls succeed.
+    """
 
     name: str
     interval_s: float  # between polls
@@ -25,6 +27,11 @@ class Source(Protocol):
 
 def close_source(source: Source) -> None:
     getattr(source, "close", lambda: None)()
+
+
+def problem_of(source: Source) -> str | None:
+    problem = getattr(source, "problem", None)
+    return problem if isinstance(problem, str) else None
 
 
 class SourceReader:
@@ -60,7 +67,7 @@ class SourceReader:
                 self._stopping.wait(backoff_s)
                 backoff_s = min(2 * backoff_s, _MAX_BACKOFF_S)
             else:
-                self.problem, backoff_s = None, _FIRST_BACKOFF_S
+                self.problem, backoff_s = problem_of(self._source), _FIRST_BACKOFF_S
                 self._rest()
         close_source(self._source)
 

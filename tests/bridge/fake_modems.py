@@ -128,3 +128,25 @@ def nr_pdsch(size_bytes, mcs, prb, *, passed=True, new=True, minor=6):
     bits = size_bytes << 5 | mcs << 26 | prb << 32
     record = struct.pack("<xB14xQB7x", 1, bits, passed | new << 1)
     return struct.pack("<HH3xB", minor, 3, 1) + record
+
+
+def lte_long_pdsch(*blocks, version=48, first_ms=0):
+    """Versions 36 and up, a record a subframe. A block is (bytes, MCS, PRBs, RNTI type)."""
+    body = bytes([version, len(blocks), 0, 0])
+    for ms, (size_bytes, mcs, prb, rnti) in enumerate(blocks, first_ms):
+        head = [1, 1, 0] if version == 50 else [prb, 1, 1]
+        body += struct.pack("<H3B7x", ms // 10 % 1024 << 4 | ms % 10, *head)
+        body += struct.pack("<BB2xHBBB19x", 0x80, rnti, size_bytes, mcs, prb, 6)
+    return body
+
+
+def nr_slots(*records, version=(3, 6), block_bytes=24, first_slot=0):
+    """A record a slot of 0.5 ms, each a list of blocks: (bytes, MCS, PRBs, cell and channel)."""
+    major, minor = version
+    body = struct.pack("<HH", minor, major) + bytes(11 if major == 2 else 3) + bytes([len(records)])
+    for slot, blocks in enumerate(records, first_slot):
+        body += struct.pack("<BBHB3x", slot % 20, 1, slot // 20 % 1024, len(blocks))
+        for size_bytes, mcs, prb, cell in blocks:
+            bits = size_bytes << 5 | mcs << 26 | prb << 32
+            body += struct.pack("<4xIQB", cell, bits, 3).ljust(block_bytes, b"\0")
+    return body

@@ -1,5 +1,5 @@
 import pytest
-from fake_modems import block, log_frame, lte_mac, lte_pdsch, nr_pdsch
+from fake_modems import block, log_frame, lte_long_pdsch, lte_mac, lte_pdsch, nr_pdsch, nr_slots
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -77,12 +77,55 @@ def test_an_unknown_version_is_reported_once_and_never_read_as_zero(caplog, code
     assert named in message
 
 
+@pytest.mark.parametrize("version", [36, 37, 38, 39, 40, 48, 49, 50])
+def test_long_lte_records_are_read_without_their_broadcast_blocks(version):
+    paging, system_information = (30, 1, 4, 2), (90, 3, 6, 5)
+    body = lte_long_pdsch((5000, 20, 50, 0), paging, system_information, version=version)
+    expected = {"mac_rate_mbps": 0.04, "prb": 0.05, "mcs": 20}
+    assert values(log_frame(LTE_PDSCH, body)) == [("LTE", pytest.approx(expected))]
+
+
+@pytest.mark.parametrize(
+    ("version", "block_bytes"),
+    [
+        *(((2, minor), 20) for minor in (1, 2, 3, 4, 5)),
+        *(((3, minor), 20) for minor in (0, 2, 3, 4)),
+        *(((3, minor), 24) for minor in (5, 6, 7, 8)),
+        ((3, 10), 28),
+        *(((3, minor), 36) for minor in (13, 14)),
+    ],
+)
+def test_nr_records_of_several_blocks_add_bytes_and_count_each_carriers_prb_once(
+    version, block_bytes
+):
+    two_carriers = [(1000, 10, 100, 7), (1000, 14, 100, 7), (3000, 18, 50, 8)]
+    body = nr_slots(two_carriers, [(5000, 22, 250, 7)], version=version, block_bytes=block_bytes)
+    expected = {"mac_rate_mbps": 0.08, "prb": 400 / 2000, "mcs": 16}
+    assert values(log_frame(NR_PDSCH, body)) == [("NR", pytest.approx(expected))]
+    assert values(log_frame(NR_PDSCH, body[:-4])) == []
+
+
+def test_a_readable_leg_beside_an_unreadable_one_is_kept_as_partial():
+    lte, nr = log_frame(LTE_PDSCH, lte_pdsch([block(1000)])), nr_pdsch(9, 1, 1, minor=20)
+    later = log_frame(LTE_PDSCH, lte_pdsch([block(1000)]), 1.5)
+    found = diag.parse(lte + log_frame(NR_PDSCH, nr) + later)
+    assert [(r.mac_rate_mbps, r.prb, r.partial) for r in found] == [
+        (0.008, 0.025, True),
+        (0.008, 0.025, False),
+    ]
+
+
+def test_an_unreadable_mac_log_costs_nothing_beside_a_readable_pdsch_log():
+    frames = log_frame(LTE_PDSCH, lte_pdsch([block(1000)])) + log_frame(LTE_MAC, b"\x32\0\0\0")
+    assert [(r.mac_rate_mbps, r.partial) for r in diag.parse(frames)] == [(0.008, False)]
+
+
 def test_a_file_without_a_frame_is_refused():
     with pytest.raises(InputError, match="no DIAG frame"):
         diag.parse(b"+CSQ: 9,99~~")
 
 
-BODIES = [lte_pdsch([block(9), block(9)]), lte_mac(9, 9), nr_pdsch(9, 9, 9)]
+BODIES = [lte_pdsch([block(9), block(9)]), lte_mac(9, 9), nr_slots([(9, 9, 9, 9)] * 2)]
 
 
 @given(st.sampled_from(LOG_CODES), st.sampled_from(BODIES), st.data())
