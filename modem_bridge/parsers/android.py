@@ -2,11 +2,10 @@
 
 import json
 import re
-from collections.abc import Iterator
 from dataclasses import replace
-from itertools import pairwise
 
-from modem_bridge.parsers.values import LTE, NR, number, reading, scaled
+from modem_bridge.parsers.android_sims import Cell, Slot, cells_of_one_sim, data_slot, slots
+from modem_bridge.parsers.values import LTE, NR, OLDER_RATS, negative, number, reading, scaled
 from modem_bridge.sample import LinkSample
 
 _UNKNOWN = 2**31 - 1
@@ -19,18 +18,27 @@ _TERMUX_FIELDS = {
 
 
 def parse(text: str) -> list[LinkSample]:
-    if text.lstrip().startswith("["):
-        return list(_termux_cells(text))
-    # A slot's service state comes before its signal line. The first slot with a signal counts.
-    parts = text.split("mSignalStrength=")
-    for before, part in pairwise(parts) if parts[1:] else [("", text)]:
-        line = part.partition("\n")[0] if parts[1:] else part
-        if cells := [cell for cell in (_lte(line), _nr(line)) if cell.rsrp_dbm is not None]:
-            if widths_khz := re.findall(r"mCellBandwidths=\[(\d{1,7})", before):
-                width_mhz = scaled(number(widths_khz[-1]), 0.001)
-                cells[0] = replace(cells[0], bandwidth_mhz=width_mhz).plausible()
-            return cells
-    return []
+    """The levels of the SIM that carries data. Empty if that SIM cannot be told."""
+    if is_termux(text):
+        return [_termux_reading(cell) for cell in cells_of_one_sim(registered_cells(text))]
+    slot = data_slot(text) if "mSignalStrength=" in text else Slot(0, "", text, "")
+    if slot is None:
+        return []
+    cells = [cell for cell in (_lte(slot.signal), _nr(slot.signal)) if cell.rsrp_dbm is not None]
+    if cells and (widths_khz := re.findall(r"mCellBandwidths=\[(\d{1,7})", slot.before)):
+        width_mhz = scaled(number(widths_khz[-1]), 0.001)
+        cells[0] = replace(cells[0], bandwidth_mhz=width_mhz).plausible()
+    return cells
+
+
+def is_termux(text: str) -> bool:
+    return text.lstrip().startswith("[") and "SignalStrength" not in text
+
+
+def is_data_sim_unclear(text: str) -> bool:
+    if is_termux(text):
+        return len(cells := registered_cells(text)) > 1 and not cells_of_one_sim(cells)
+    return len(slots(text)) > 1 and data_slot(text) is None
 
 
 def _pairs(line: str, title: str) -> dict[str, float | None]:
@@ -46,8 +54,8 @@ def _lte(line: str) -> LinkSample:
         sinr_db = sinr_db / 10 if abs(sinr_db) > _MAX_WHOLE_RSSNR_DB else None
     return reading(
         LTE,
-        rsrp_dbm=pairs.get("rsrp"),
-        rsrq_db=pairs.get("rsrq"),
+        rsrp_dbm=negative(pairs.get("rsrp")),
+        rsrq_db=negative(pairs.get("rsrq")),
         rssi_dbm=pairs.get("rssi"),
         sinr_db=sinr_db,
         cqi=pairs.get("cqi") or None,
@@ -56,24 +64,31 @@ def _lte(line: str) -> LinkSample:
 
 def _nr(line: str) -> LinkSample:
     pairs = _pairs(line, "CellSignalStrengthNr:")
-    sign = -1 if (pairs.get("ssRsrp") or 0) > 0 else 1  # some phones drop both minus signs
     return reading(
         NR,
-        rsrp_dbm=scaled(pairs.get("ssRsrp"), sign),
-        rsrq_db=scaled(pairs.get("ssRsrq"), sign),
+        rsrp_dbm=negative(pairs.get("ssRsrp")),
+        rsrq_db=negative(pairs.get("ssRsrq")),
         sinr_db=pairs.get("ssSinr"),
     )
 
 
-def _termux_cells(text: str) -> Iterator[LinkSample]:
+def registered_cells(text: str) -> list[Cell]:
     try:
         cells = json.loads(text)
     except (ValueError, RecursionError):
-        return
-    for cell in cells:
-        if isinstance(cell, dict) and cell.get("registered") is True:
-            rat = str(cell.get("type")).upper()
-            keys = _TERMUX_FIELDS.get(rat, {})
-            values = {name: number(str(cell.get(key))) for name, key in keys.items()}
-            if rat in (LTE, NR, "WCDMA", "GSM", "CDMA"):
-                yield reading(rat, "cellular", **values)
+        return []
+    return [
+        cell
+        for cell in cells
+        if isinstance(cell, dict)
+        and cell.get("registered") is True
+        and str(cell.get("type")).upper() in (LTE, NR, *OLDER_RATS)
+    ]
+
+
+def _termux_reading(cell: Cell) -> LinkSample:
+    rat = str(cell.get("type")).upper()
+    values = {name: number(str(cell.get(key))) for name, key in _TERMUX_FIELDS.get(rat, {}).items()}
+    for name in values.keys() & {"rsrp_dbm", "rsrq_db"}:
+        values[name] = negative(values[name])
+    return reading(rat, "cellular", **values)

@@ -2,7 +2,14 @@
 
 from dataclasses import replace
 
-from modem_bridge.parsers import at_fibocom, at_quectel, at_sierra, at_simcom, at_standard
+from modem_bridge.parsers import (
+    at_fibocom,
+    at_huawei,
+    at_quectel,
+    at_sierra,
+    at_simcom,
+    at_standard,
+)
 from modem_bridge.sample import LinkSample
 
 # The first that gives anything says which technologies are in use; the rest only fill its gaps.
@@ -15,6 +22,8 @@ _BY_TRUST = (
     at_fibocom.gtccinfo,
     at_fibocom.xmci,
     at_fibocom.rfsts,
+    at_quectel.qcsq,
+    at_huawei.hcsq,
     at_standard.cesq,
     at_quectel.csi,
     at_simcom.cnwinfo,

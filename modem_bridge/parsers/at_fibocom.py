@@ -17,11 +17,12 @@ from modem_bridge.parsers.values import (
 from modem_bridge.sample import LinkSample
 
 _SERVING, _LTE_CODE, _NR_CODE = 1, 4, 9
+_NR_WIDTHS_MHZ = (*range(5, 50, 5), *range(50, 101, 10), 200, 400)  # TS 38.101
 
 
 def gtccinfo(text: str) -> Iterator[LinkSample]:
     rows = text.partition("+GTCCINFO:")[2]
-    # Only the FM350's SINR scale is known. It prints no titles, and its channels in decimal.
+    # The FM350 has its own scales. It prints no titles, and its channels in decimal.
     untitled = "service cell" not in rows.lower()
     for fields in map(Fields, rows.split("\n")):
         if len(fields) != 14 or fields[1] != _SERVING:
@@ -36,8 +37,17 @@ def gtccinfo(text: str) -> Iterator[LinkSample]:
                 **lte_levels(fields[13], fields[14]),
             )
         elif fields[2] == _NR_CODE:
+            is_fm350 = untitled and fields.text(7).isdigit() and len(fields.text(7)) > 5
             levels = nr_levels(fields[13], fields[14])
-            yield reading(NR, "cellular", bandwidth_mhz=indexed(fields[10], 0.2, 0), **levels)
+            yield reading(NR, "cellular", bandwidth_mhz=_nr_mhz(fields[10], is_fm350), **levels)
+
+
+def _nr_mhz(width: float | None, is_fm350: bool) -> float | None:
+    """The FM350 counts fifths of a MHz, and the FM160 and its kin whole ones."""
+    for width_mhz in (indexed(width, 0.2, 0), width)[:: 1 if is_fm350 else -1]:
+        if width_mhz in _NR_WIDTHS_MHZ:
+            return width_mhz
+    return None
 
 
 def xmci(text: str) -> Iterator[LinkSample]:

@@ -8,7 +8,9 @@ from modem_bridge.parsers.values import (
     LTE_MHZ_BY_INDEX,
     LTE_MHZ_BY_RESOURCE_BLOCKS,
     NR,
+    OLDER_RATS,
     Fields,
+    negative,
     reading,
     replies,
     scaled,
@@ -20,6 +22,8 @@ _NR_MHZ_BY_INDEX: dict[float | None, float] = dict(
 )
 _ACTIVE = 2
 _MAX_WHOLE_SINR_DB = 40
+_TOP_SINR_INDEX = 250
+_LTE_MODES = ("LTE", "CAT-M1", "CAT-NB1", "CAT-NB2", "EMTC", "NBIOT")
 
 
 def qeng(text: str) -> Iterator[LinkSample]:
@@ -96,15 +100,63 @@ def qcainfo(text: str) -> Iterator[LinkSample]:
             )
 
 
+def qcsq(text: str) -> Iterator[LinkSample]:
+    """The modem can also send these unasked, so the last of each technology counts."""
+    cells: dict[str | None, LinkSample] = {}
+    for fields in replies(text, "+QCSQ:"):
+        mode = fields.text(1)
+        if mode in _LTE_MODES:
+            found = [_qcsq_lte(fields)]
+        elif mode.startswith("NR5G") and len(fields) >= 8:
+            found = [_qcsq_lte(fields), _qcsq_nr(fields, 6)]
+        elif mode.startswith("NR5G"):
+            found = [_qcsq_nr(fields, 2 if fields[5] is None else 3)]  # a fifth field: RSSI leads
+        else:
+            cells.clear()
+            found = [reading(mode, rssi_dbm=negative(fields[2]))] if mode in OLDER_RATS else []
+        cells |= {cell.rat: cell for cell in found if cell.known_values()}
+    yield from cells.values()
+
+
+def _qcsq_lte(fields: Fields) -> LinkSample:
+    # The manuals give SINR in fifths of a dB from -20, and some firmware gives whole dB. A small
+    # number could be either, except on the modules that print RSSI unsigned.
+    sinr, sinr_db = fields[4], None
+    if sinr is not None and sinr < 0:
+        sinr_db = sinr
+    elif sinr is not None and sinr <= _TOP_SINR_INDEX:
+        is_index = sinr > _MAX_WHOLE_SINR_DB or (fields[2] or 0) > 0
+        sinr_db = scaled(sinr, 0.2, -20) if is_index else None
+    cell = reading(
+        LTE, rssi_dbm=negative(fields[2]), rsrp_dbm=fields[3], sinr_db=sinr_db, rsrq_db=fields[5]
+    )
+    return cell if cell.rsrp_dbm is not None else reading(LTE)
+
+
+def _qcsq_nr(fields: Fields, first: int) -> LinkSample:
+    cell = reading(NR, rsrp_dbm=fields[first], sinr_db=fields[first + 1], rsrq_db=fields[first + 2])
+    return cell if cell.rsrp_dbm is not None else reading(NR)
+
+
 def csi(text: str) -> Iterator[LinkSample]:
     for fields in replies(text, "+QNWCFG:"):
         technology, _, form = fields.text(1).partition("_")
         extended = form == "CSI_EXT" and fields[2] == 1  # 0 there means that the values are void
-        if technology in ("LTE", "NR5G") and (extended or form == "CSI"):
-            mcs = fields[2 + extended]
+        if technology not in ("LTE", "NR5G") or not (extended or form == "CSI"):
+            continue
+        mcs, cqi = fields[2 + extended], fields[4 + extended]
+        if mcs or cqi:  # both are 0 while `csi_ctrl` is off, and before the first report
             yield reading(
                 LTE if technology == "LTE" else NR,
                 mcs=mcs if mcs is not None and mcs < FIRST_RESERVED_MCS else None,
-                cqi=fields[4 + extended] or None,
+                cqi=cqi or None,
                 prb=fields[8] if extended else None,
             )
+
+
+def csi_switches(text: str) -> tuple[int, int] | None:
+    """Whether CSI is gathered for LTE and for NR."""
+    for fields in replies(text, "+QNWCFG:"):
+        if fields.text(1) == "CSI_CTRL" and {fields[2], fields[3]} <= {0, 1}:
+            return int(fields[2] or 0), int(fields[3] or 0)
+    return None

@@ -39,13 +39,14 @@ _KINDS: dict[str, tuple[str, Callable[[str, float], Source]]] = {
     "diag": (":PORT_OR_FILE", _diag),
     "at": (":PORT", lambda argument, _: AtSource(argument)),
     "at-csi": (":PORT", lambda argument, _: AtSource(argument, with_csi=True)),
-    "mmcli": ("[:MODEM]", lambda argument, _: commands.modem_manager(argument)),
+    "mmcli": ("[:MODEM]", lambda argument, _: commands.modem_manager(argument, turn_on=True)),
     "qmicli": ("[:DEVICE]", lambda argument, _: commands.qmi(argument)),
     "srsue": (":FILE", lambda argument, _: SrsueSource(Path(argument))),
     "android": ("[:WAY]", lambda argument, _: commands.android_phone(argument)),
     "iw": ("[:INTERFACE]", lambda argument, _: commands.wifi(argument)),
     "replay": (":TRACE", _replay),
 }
+BUILT_IN_KINDS = tuple(_KINDS)
 
 
 def added_kinds() -> list[str]:
@@ -69,11 +70,15 @@ def open_sources(specs: Iterable[str], now_s: float) -> list[Source]:
 
 def _if_working(spec: str, now_s: float) -> Source | None:
     try:
-        source = open_source(spec, now_s)
-        source.poll(now_s)
+        open_unasked(spec, now_s).poll(now_s)
+        return open_unasked(spec, now_s)  # a source may give a value only once
     except Exception:  # nobody asked for this source, so no fault of its may end the daemon
         return None
-    return source
+
+
+def open_unasked(spec: str, now_s: float) -> Source:
+    """For a source that the user did not name, and that must therefore turn nothing on."""
+    return commands.modem_manager("") if spec == "mmcli" else open_source(spec, now_s)
 
 
 def open_source(spec: str, now_s: float) -> Source:

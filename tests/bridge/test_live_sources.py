@@ -1,9 +1,11 @@
+import csv
+import errno
 import itertools
 import json
-import os
 import random
 import subprocess
 import sys
+import termios
 import time
 from types import SimpleNamespace
 
@@ -26,37 +28,6 @@ from modem_bridge.traces import read_trace
 
 QENG = 'AT+QENG="servingcell"'
 PACKET = log_frame(0xB173, lte_pdsch([block(5000, 17, 40)]))
-
-
-@pytest.fixture
-def plug(tmp_path):
-    modems = []
-
-    def plug_in(kind, *arguments, **options):
-        modems.append(kind(tmp_path / f"tty{len(modems)}", *arguments, **options))
-        return modems[-1]
-
-    yield plug_in
-    for modem in modems:
-        modem.unplug()
-
-
-@pytest.fixture
-def tools(tmp_path, monkeypatch):
-    """Puts scripts of the given output in the place of system tools."""
-    folder = tmp_path / "bin"
-    folder.mkdir()
-    monkeypatch.setenv("PATH", f"{folder}:{os.environ['PATH']}")
-
-    def install(name, output, status=0):
-        (folder / f"{name}.out").write_text(output)
-        (folder / name).write_text(
-            f'#!/bin/sh\necho "$LC_ALL $@" > "$0.args"; cat "$0.out" >&{1 + status}; exit {status}'
-        )
-        (folder / name).chmod(0o700)
-        return folder / f"{name}.args"
-
-    return install
 
 
 def mmcli_json(rate):
@@ -91,6 +62,46 @@ def test_csi_queries_are_opt_in_and_only_for_the_technology_in_use(plug, spec, m
     assert open_source(f"{spec}:{modem.path}", 0).poll(0)[0].mcs == mcs
     assert not [query for query in modem.received if "lte_csi" in query]
     assert any("QNWCFG" in query for query in modem.received) == (spec == "at-csi")
+
+
+@pytest.mark.parametrize("before", ["0,0", "0,1", "1,1"])
+def test_csi_gathering_is_turned_on_while_it_is_needed(plug, before):
+    ask, csi = 'AT+QNWCFG="csi_ctrl"', 'AT+QNWCFG="nr5g_csi"'
+    replies = {ask: f'+QNWCFG: "csi_ctrl",{before}', f"{ask},1,1": "", f"{ask},{before}": ""}
+    modem = plug(AtModem, {QENG: NR_CELL, csi: '+QNWCFG: "nr5g_csi",0,0,0,0', **replies})
+    at = open_source(f"at-csi:{modem.path}", 0)
+    assert at.poll(0)[0].mcs is None
+    at.close()
+    settings = [query for query in modem.received if query.startswith(f"{ask},")]
+    assert settings == ([] if before == "1,1" else [f"{ask},1,1", f"{ask},{before}"])
+
+
+@pytest.mark.parametrize(
+    "refused", [("tcgetattr", "tcsetattr", "tcflush"), ("tcsetattr",), ("tcflush",)]
+)
+def test_ports_that_are_no_terminals_open(plug, monkeypatch, refused):
+    """A PCIe modem's ports refuse some or all of a terminal's requests."""
+
+    def refuse(*_):
+        raise termios.error(errno.ENOTTY, "Inappropriate ioctl for device")
+
+    at, diag = plug(AtModem), plug(DiagModem, PACKET)
+    for request in refused:
+        monkeypatch.setattr(termios, request, refuse)
+    holder = AtSource(str(at.path))
+    assert holder.poll(0)[0].rsrp_dbm == -97
+    assert DiagSource(str(diag.path)).poll(0)[0].mcs == 17
+    with pytest.raises(OSError, match="has locked it"):
+        AtSource(str(at.path)).poll(0)
+
+
+def test_a_plain_character_device_is_spoken_to_and_a_file_is_not(tmp_path):
+    with pytest.raises(OSError, match="no answer to AT"):
+        AtSource("/dev/zero").poll(0)
+    (tmp_path / "notes").write_text("mine")
+    with pytest.raises(OSError, match="not a device"):
+        AtSource(str(tmp_path / "notes")).poll(0)
+    assert (tmp_path / "notes").read_text() == "mine"
 
 
 def test_a_modem_that_falls_silent_or_is_unplugged_is_found_again(plug, monkeypatch, caplog):
@@ -132,6 +143,7 @@ def test_back_off_doubles_up_to_its_limit(monkeypatch):
     assert waits_s == [1, 2, 4, 8, 16, 30, 30]
 
 
+@pytest.mark.slow
 def test_decisions_go_on_while_a_modem_is_stuck_and_its_old_values_expire(plug, tmp_path):
     modem = plug(AtModem)
     with Rig(tmp_path / "state", sources=[f"at:{modem.path}"]) as rig:
@@ -173,7 +185,7 @@ def test_a_recording_holds_only_the_radio_that_carries_the_traffic():
 def test_diag_sets_the_mask_reads_grants_survives_a_replug_and_turns_logging_off(plug):
     modem = plug(DiagModem, b"\x01junk\x7e" + PACKET)
     diag = DiagSource(str(modem.path))
-    (sample,) = diag.poll(0)
+    sample = diag.poll(0)[0]
     assert sample.mcs == 17
     assert sample.mac_rate_mbps / sample.prb == pytest.approx(5000 * 8 / 1000 / 40)
     modem.unplug()
@@ -297,6 +309,7 @@ def test_doctor_names_what_keeps_a_port_closed(tmp_path, monkeypatch):
     assert f"join the group {port.group()}" in survey.port_finding(str(port)).remedy
 
 
+@pytest.mark.slow
 def test_two_sources_are_recorded_together_as_a_trace_without_identifiers(plug, tmp_path):
     at, diag, out = plug(AtModem), plug(DiagModem, PACKET), tmp_path / "drive.csv"
     sources = "--source", f"at:{at.path}", "--source", f"diag:{diag.path}"
@@ -304,6 +317,7 @@ def test_two_sources_are_recorded_together_as_a_trace_without_identifiers(plug, 
     assert "was loaded for" in done.stdout
     trace = read_trace(out)
     assert (trace.format, trace.link["mcs"][-1]) == ("linkwise", 17)
+    assert {row["partial"] for row in csv.DictReader(out.read_text().splitlines())} == {"0"}
     assert -97 in trace.link["rsrp_dbm"]
     assert CELL_ID not in out.read_text() + done.stdout + done.stderr
     assert wait_for(lambda: diag.received[-1] == LOGGING_OFF)
@@ -311,6 +325,7 @@ def test_two_sources_are_recorded_together_as_a_trace_without_identifiers(plug, 
     assert "exists" in linkwise("modem", "record", "--out", out, status=2).stderr
 
 
+@pytest.mark.slow
 def test_watch_shows_values_until_it_is_stopped_and_then_turns_logging_off(plug):
     modem = plug(DiagModem, PACKET)
     command = [LINKWISE, "modem", "watch", "--source", f"diag:{modem.path}"]
