@@ -25,20 +25,29 @@ Seconds = Annotated[float, typer.Option(min=1, help="Stop after this long; else 
 @app.command()
 def parse(
     kind: Annotated[
-        str, typer.Argument(metavar="KIND", help="at, diag, mmcli, qmicli, srsue, android or iw.")
+        str,
+        typer.Argument(
+            metavar="KIND", help="at, diag, mmcli, qmicli, srsue, android, iw or report."
+        ),
     ],
-    file: Path,
+    file: Annotated[Path | None, typer.Argument(metavar="FILE")] = None,
     as_json: options.Json = False,
 ) -> None:
-    """Show the values in a saved reply or capture."""
-    from modem_bridge.parsers.files import parse_file
+    """Show the values in a saved reply or capture, or in a report of `doctor`."""
+    from modem_bridge.parsers.files import REPORT, parse_file
 
+    if file is None:
+        if not Path(kind).exists():
+            raise InputError("FILE is missing; give KIND FILE, or the file of a report alone")
+        kind, file = REPORT, Path(kind)
     readings = [
         {
+            **({"source": found.source} if found.source else {}),
             **({"rat": found.rat} if found.rat else {}),
             **({"time_s": found.time_s} if found.time_s or found.period_s else {}),
             **({"period_s": found.period_s} if found.period_s else {}),
             **found.known_values(),
+            **({"partial": True} if found.partial else {}),
         }
         for found in parse_file(kind, file)
     ]
@@ -55,7 +64,8 @@ def watch(source: options.Sources = None, seconds: Seconds = math.inf) -> None:
         for row in rows:
             clock = time.strftime("%H:%M:%S", time.localtime(row.end_s))
             load = "loaded" if row.loaded else "idle  "
-            print(clock, load, _describe(row.values) or "no values", flush=True)
+            values = _describe(row.values) or "no values"
+            print(clock, load, values + "  (partial)" * row.partial, flush=True)
 
 
 @app.command()
@@ -74,9 +84,10 @@ def record(
         raise InputError(f"--out: {out} exists; choose another name")
     count = loaded_count = 0
     with _rows(source, seconds) as rows, out.open("x", buffering=1) as file:
-        print(HEADER, file=file)
+        print(f"{HEADER},partial", file=file)
         for row in rows:
-            print(replace(row, loaded=loaded or row.loaded).as_csv(), file=file)
+            line = replace(row, loaded=loaded or row.loaded).as_csv()
+            print(f"{line},{row.partial:d}", file=file)
             count += 1
             loaded_count += (loaded or row.loaded) and row.throughput_mbps is not None
     print(f"Wrote {count} s to {out}. The link was loaded for {loaded_count} s.")
