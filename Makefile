@@ -1,15 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# An index that carries torch's CPU build. See "Install" in README.md.
-TORCH_INDEX ?=
+# Where torch's CPU build is. Set it to nothing for the default build, which can use a GPU.
+TORCH_INDEX ?= https://download.pytorch.org/whl/cpu
 
-.PHONY: install demo test lint format proto model browser-tools
+.PHONY: install demo test quick lint format proto model browser-tools
 
 install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(if $(TORCH_INDEX),$(BIN)/pip install -q -c constraints.txt --no-deps --index-url $(TORCH_INDEX) torch)
+	packaging/install_cpu_torch.sh $(BIN)/pip "$(TORCH_INDEX)"
 	$(BIN)/pip install -q -c constraints.txt -e ".[dev]"
 	touch $@
 
@@ -21,6 +21,12 @@ test:
 	$(MAKE) -j2 lint
 	$(BIN)/python -m compileall -q agent modem_bridge offline_models
 	$(BIN)/pytest -n 3 --dist loadfile
+
+# Under a minute: no browser, no types, and none of the slow tests.
+quick: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pytest -q -n 2 -m "not slow and not browser"
 
 browser-tools:
 	tests/install_browser_tools.sh
