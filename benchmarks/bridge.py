@@ -9,6 +9,7 @@ import tty
 from collections.abc import Callable
 from multiprocessing import get_context
 from pathlib import Path
+from statistics import fmean
 
 from benchmarks.report import print_table
 from modem_bridge.parsers.diag_frames import frame
@@ -43,13 +44,14 @@ def diag_cpu_share() -> tuple[float, float]:
     tty.setraw(slave)
     modem = get_context("fork").Process(target=_send_packets, args=[master], daemon=True)
     modem.start()
-    source, rates_mbps = DiagSource(os.ttyname(slave)), []
+    source, samples = DiagSource(os.ttyname(slave)), []
     started_s, started_cpu_s = time.monotonic(), time.process_time()
     while time.monotonic() - started_s < _SECONDS:
-        rates_mbps += [sample.mac_rate_mbps or 0 for sample in source.poll(0)]
+        samples += source.poll(0)
     share = (time.process_time() - started_cpu_s) / (time.monotonic() - started_s)
     modem.kill()
-    return share, sum(rates_mbps) / len(rates_mbps)
+    rates_mbps = [sample.mac_rate_mbps or 0 for sample in samples]
+    return share, fmean(rates_mbps, [sample.period_s for sample in samples])
 
 
 def load_cost(path: Path, kind: str, rows: int) -> tuple[float, float]:

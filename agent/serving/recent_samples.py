@@ -2,16 +2,17 @@
 
 import math
 import threading
+from array import array
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import compress
 from operator import mul, sub
 from typing import NamedTuple
 
 from agent.sleep import SleepWatch
 from modem_bridge.link_in_use import LinkInUse
-from modem_bridge.sample import COUNTER_FIELD, LinkSample, Network
+from modem_bridge.sample import COUNTER_FIELD, GRANT_FIELDS, LinkSample, Network
 from offline_models.playback.link_summary import (
     EDGE_TOLERANCE_S,
     FRESH_S,
@@ -23,6 +24,34 @@ from offline_models.playback.link_summary import (
 KEEP_S = 600.0
 _MAX_SAMPLES_PER_FIELD = 20_000
 _MAX_LOGGED_PER_FIELD = 600
+# DIAG's periods are this brief and of uneven length. Each stands at its middle, so that one at a
+# download's edge counts for the side that holds most of it.
+_BRIEF_S = 0.05
+# A sample weighs as much as its period, up to this. Longer ones weigh alike, as in the simulator.
+_FULL_WEIGHT_S = 0.1
+_SHOWN_S = 0.5  # one brief period alone says little
+
+
+class _Found(NamedTuple):
+    starts_s: Sequence[float]
+    ends_s: Sequence[float]
+    values: Sequence[float]
+    weights_s: Sequence[float]
+
+    def mean(self) -> float:
+        """NaN if there are no samples."""
+        return sum(map(mul, self.weights_s, self.values)) / (sum(self.weights_s) or math.nan)
+
+    def merged(self) -> tuple[list[float], list[float]]:
+        """Ends and values, with runs of brief periods averaged to a full weight."""
+        ends_s, values, total, total_s = [], [], 0.0, 0.0
+        for place, weight_s in enumerate(self.weights_s, 1):
+            total, total_s = total + weight_s * self.values[place - 1], total_s + weight_s
+            if total_s >= _FULL_WEIGHT_S - EDGE_TOLERANCE_S or place == len(self.values):
+                ends_s.append(self.ends_s[place - 1])
+                values.append(total / total_s)
+                total = total_s = 0.0
+        return ends_s, values
 
 
 class _Series:
@@ -30,44 +59,48 @@ class _Series:
 
     def __init__(self) -> None:
         self.source = ""  # of the newest
-        self.starts_s: list[float] = []
-        self.ends_s: list[float] = []
-        self.values: list[float] = []
+        self._columns = [array("d") for _ in _Found._fields]
+        self.starts_s, self.ends_s, self.values, self.weights_s = self._columns
 
-    def add(self, start_s: float, end_s: float, value: float) -> None:
+    def add(self, start_s: float, end_s: float, value: float, weight_s: float) -> None:
         place = bisect_right(self.ends_s, end_s)
-        self.starts_s.insert(place, start_s)
-        self.ends_s.insert(place, end_s)
-        self.values.insert(place, value)
+        for column, entry in zip(self._columns, (start_s, end_s, value, weight_s), strict=True):
+            column.insert(place, entry)
         if self.ends_s[0] < end_s - 1.1 * KEEP_S or len(self.ends_s) > _MAX_SAMPLES_PER_FIELD:
             expired = max(bisect_left(self.ends_s, end_s - KEEP_S), len(self.ends_s) // 20)
-            del self.starts_s[:expired], self.ends_s[:expired], self.values[:expired]
+            for column in self._columns:
+                del column[:expired]
 
-    def inside(self, from_s: float, to_s: float) -> tuple[list[float], list[float], list[float]]:
-        """The starts, ends and values of the samples whose whole period lies inside."""
+    def inside(self, from_s: float, to_s: float) -> _Found:
+        """The samples whose whole period lies inside."""
         from_s -= EDGE_TOLERANCE_S
         first = bisect_left(self.ends_s, from_s)
         last = bisect_right(self.ends_s, to_s + EDGE_TOLERANCE_S, first)
         if first < last and self.starts_s[first] < from_s:
             first += 1
-        found = self.starts_s[first:last], self.ends_s[first:last], self.values[first:last]
-        if first < last and min(found[0]) < from_s:  # where sources' periods overlap
-            whole = [start_s >= from_s for start_s in found[0]]
-            for column in found:
-                column[:] = compress(column, whole)
+        found = _Found(*[column[first:last] for column in self._columns])
+        if first < last and min(found.starts_s) < from_s:  # where sources' periods overlap
+            whole = [start_s >= from_s for start_s in found.starts_s]
+            return _Found(*[list(compress(column, whole)) for column in found])
         return found
+
+    def latest(self) -> float:
+        if self.weights_s[-1] > _BRIEF_S:
+            return self.values[-1]
+        return round(self.inside(self.ends_s[-1] - _SHOWN_S, self.ends_s[-1]).mean(), 6)
 
 
 class LoggedSamples(NamedTuple):
     """The samples during a download. Making text of them can wait for the store's thread."""
 
     from_s: float
-    by_field: dict[str, tuple[list[float], list[float], list[float]]]
+    by_field: dict[str, _Found]
 
     def pairs(self, most: int = _MAX_LOGGED_PER_FIELD) -> dict[str, list[tuple[float, float]]]:
         """Per field, at most this many of (seconds after `from_s` at which it ended, value)."""
         pairs = {}
-        for name, (_, ends_s, values) in self.by_field.items():
+        for name, found in self.by_field.items():
+            ends_s, values = found.merged() if name in GRANT_FIELDS else found[1:3]
             if step := math.ceil(len(values) / most):
                 pairs[name] = [
                     (round(end_s - self.from_s, 3), round(value, 3))
@@ -103,14 +136,26 @@ class RecentSamples:
                 if sample.rat and self._rats.setdefault(sample.source, sample.rat) != sample.rat:
                     self._forget_radio(sample)
                 for name, value in sample.known_values().items():
-                    self._series[name].add(sample.time_s - sample.period_s, sample.time_s, value)
-                    self._series[name].source = sample.source
-                    self.newest_s = max(self.newest_s, sample.time_s)
+                    self._add_value(name, value, sample)
+
+    def _add_value(self, name: str, value: float, sample: LinkSample) -> None:
+        start_s, end_s, weight_s = sample.time_s - sample.period_s, sample.time_s, _FULL_WEIGHT_S
+        if name in GRANT_FIELDS and sample.period_s:
+            weight_s = min(sample.period_s, _FULL_WEIGHT_S)
+            if sample.period_s <= _BRIEF_S:
+                start_s = end_s = (start_s + end_s) / 2
+        self._series[name].add(start_s, end_s, value, weight_s)
+        self._series[name].source = sample.source
+        self.newest_s = max(self.newest_s, sample.time_s)
 
     def _forget_radio(self, sample: LinkSample) -> None:
-        """Levels of two technologies cannot be compared. Rates and grants are sums, and stay."""
+        """Levels of two technologies cannot be compared.
+
+        Grants over a period stay: two legs can take turns within one download.
+        """
         self._rats[sample.source] = sample.rat or ""
-        for name in self._series.keys() - {COUNTER_FIELD, "mac_rate_mbps", "prb"}:
+        kept = GRANT_FIELDS if sample.period_s else ("mac_rate_mbps", "prb")
+        for name in self._series.keys() - {COUNTER_FIELD, *kept}:
             if self._series[name].source == sample.source:
                 del self._series[name]
 
@@ -120,7 +165,7 @@ class RecentSamples:
                 return None
             found = [series.inside(float(from_s), float(to_s)) for from_s, to_s in windows]
         rates_mbps = []
-        for starts_s, ends_s, values in found:
+        for starts_s, ends_s, values, _ in found:
             periods_s = list(map(sub, ends_s, starts_s))
             rates_mbps.append(sum(map(mul, periods_s, values)) / (sum(periods_s) or math.nan))
         return rates_mbps
@@ -133,8 +178,7 @@ class RecentSamples:
             for column, name in enumerate(RADIO_FIELDS):
                 if series := self._series.get(name):
                     for (from_s, to_s), own in means.items():
-                        if values := series.inside(float(from_s), float(to_s))[2]:
-                            own[column] = sum(values) / len(values)
+                        own[column] = series.inside(float(from_s), float(to_s)).mean()
         return [means[window] for window in windows]
 
     def during(
@@ -148,7 +192,7 @@ class RecentSamples:
     def fresh_values(self, now_s: float) -> dict[str, float]:
         with self._lock:
             return {
-                name: series.values[-1]
+                name: series.latest()
                 for name, series in self._series.items()
                 if now_s - series.ends_s[-1] <= FRESH_S
             }

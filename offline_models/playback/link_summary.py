@@ -42,7 +42,10 @@ Windows = Sequence[tuple[Number, Number]]  # from and to, in seconds
 
 
 class LinkLog(Protocol):
-    """Means over the samples whose whole period lies inside each window; NaN if there are none."""
+    """Means over the samples whose whole period lies inside each window; NaN if there are none.
+
+    The daemon takes a period of a few hundredths of a second to be an instant at its middle.
+    """
 
     def receive_rate_mbps(self, windows: Windows) -> Series | None:
         """None if there is no byte counter at all."""

@@ -7,9 +7,11 @@ from fake_modems import lte_long_pdsch, lte_mac, nr_pdsch, nr_slots
 from hypothesis import given
 from hypothesis import strategies as st
 
+from agent.serving.recent_samples import RecentSamples
 from modem_bridge.parsers.diag_logs import LTE_MAC, LTE_PDSCH, NR_PDSCH, LogPacket
 from modem_bridge.recorder import summarise
 from modem_bridge.sources.grant_periods import GrantPeriods
+from offline_models.playback.link_summary import RADIO_DURING, summarise_link
 
 
 def lte(last_ms, subframes=21, size_bytes=5000):
@@ -85,6 +87,32 @@ def test_gaps_between_grants_leave_a_recorded_second_loaded():
     samples = run([lte(ms, subframes=5) for ms in range(1000, 2001, 50)], 2000)
     row = summarise(samples[1:], 1)
     assert (row.loaded, row.throughput_mbps) == (True, pytest.approx(4))
+
+
+@pytest.mark.parametrize("lasts_ms", [25, 43, 86, 490])
+@pytest.mark.parametrize("late_ms", [-5, 0, 5])
+def test_a_short_download_has_its_own_grants_undiluted(lasts_ms, late_ms):
+    """The player's first byte may come a little before or after the log's first grant."""
+    batches = [lte(ms) for ms in range(2021, 2000 + lasts_ms + 1, 21)]
+    link, start_s = RecentSamples(), (2000 + late_ms) / 1000
+    link.add(run([lte(1000, size_bytes=9000), *batches], 2000 + lasts_ms))
+    end_s = start_s + lasts_ms / 1000
+    (summary,) = summarise_link(link, 1, start_s, end_s, end_s, 40.0)
+    assert summary[RADIO_DURING][:3].tolist() == pytest.approx([40, 50, 20])
+
+
+def test_the_lte_mcs_outlives_idle_periods_and_the_other_legs_turn():
+    link = RecentSamples()
+    link.add(run([nr(900), lte(1021), lte(1042), nr(1700)], 2500))
+    assert link.radio([(1.0, 1.042)])[0][2] == pytest.approx(20)
+
+
+def test_brief_periods_are_shown_and_stored_as_longer_means():
+    link = RecentSamples()
+    link.add(run([lte(ms, subframes=10) for ms in range(1000, 2001, 40)], 2000))
+    assert link.fresh_values(2)["mac_rate_mbps"] == pytest.approx(10, rel=0.1)
+    stored = [value for _, value in link.during(1, 2).pairs()["mac_rate_mbps"]]
+    assert len(stored) <= 10 and min(stored) > 5
 
 
 @given(st.lists(st.tuples(st.integers(0, 600), st.integers(0, 21)), min_size=1, max_size=8))
