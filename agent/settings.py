@@ -92,6 +92,7 @@ class ArmSettings(_Section):
     policy: str | None = None  # None: the daemon's model
     tuning: bool | None = None  # None: on if the policy is the daemon's model
     link_data: bool = True
+    rescue: bool = True
 
 
 class TrialSettings(_Section):

@@ -25,6 +25,7 @@ class StreamDescription(BaseModel):
     live: bool
     chunked: bool = False
     quality: tuple[float, ...] | None = None  # per rung, under the quality preset
+    rescue: bool = False  # the daemon watches its downloads
 
     def to_stream(self) -> Stream:
         stream = Stream(
@@ -35,6 +36,7 @@ class StreamDescription(BaseModel):
             self.qoe,
             length_known=self.segments is not None,
             quality=None if self.quality is None else np.array([self.quality]),
+            rescue=self.rescue,
         )
         return served_stream(stream, chunked=self.chunked) if self.live else stream
 
@@ -53,4 +55,5 @@ class StreamDescription(BaseModel):
             (self.bitrates_kbps[-1], other.bitrates_kbps[-1], _ALIKE_BITRATES),
         )
         same_goal = (self.qoe, self.live, self.chunked) == (other.qoe, other.live, other.chunked)
+        same_goal &= self.rescue == other.rescue
         return same_goal and all(1 / factor <= a / b <= factor for a, b, factor in pairs)

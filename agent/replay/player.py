@@ -61,6 +61,7 @@ def _describe(stream: Stream) -> StreamDescription:
         segments=stream.segments,
         qoe=stream.qoe,
         live=False,
+        rescue=stream.rescue,
     )
 
 

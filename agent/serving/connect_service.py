@@ -41,7 +41,7 @@ class _Service:
         self.check_download = _endpoint(controller.check_download)
         self.close_session = _endpoint(controller.close_session)
         self.push_link_samples = _endpoint(controller.push_link_samples)
-        self.get_status = _endpoint(controller.get_status)
+        self.get_status = _endpoint(controller.get_status, may_block=True)
         self.control_tuning = _endpoint(controller.control_tuning, may_block=True)
 
 

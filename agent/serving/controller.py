@@ -8,11 +8,15 @@ from functools import partial
 from agent import __version__
 from agent.protocol import linkwise_pb2 as pb
 from agent.serving import requests
-from agent.serving.decision import Decision, decide, explain
+from agent.serving.decision import Decision, decide
 from agent.serving.journal import Journal
+from agent.serving.journal_records import CheckRecord, LoggedDownload, choice_of, record_of
 from agent.serving.live_session import LiveSession
+from agent.serving.queue_depths import QueueDepths
 from agent.serving.recent_samples import RecentSamples
-from agent.serving.session import Outcome, Session
+from agent.serving.replies import check_reply, decide_reply
+from agent.serving.reports import Report, read_check, read_report
+from agent.serving.session import Session
 from agent.serving.session_table import SessionTable
 from agent.store import Store
 from agent.trial.arms import Trial
@@ -21,8 +25,6 @@ from agent.tuning.state import profile_name
 from agent.tuning.status import network_statuses, tuner_status
 from modem_bridge.errors import InputError
 from modem_bridge.sources.source import SourceReader
-from offline_models.playback.features import build_features
-from offline_models.playback.link_summary import FRESH_S, fields_in_summary
 from offline_models.policies.onnx_policy import OnnxPolicy
 
 _NO_LINK_DATA = RecentSamples()
@@ -39,11 +41,13 @@ class Controller:
         store: Store,
         clock: Callable[[], float],
     ) -> None:
-        self.link, self.journal, self.clock = RecentSamples(), Journal(store), clock
+        self.link, self.clock = RecentSamples(), clock
+        self.journal = Journal(store, offline.shape, trial.shadow)
         self.readers: list[SourceReader] = []
         self.web_url = ""
         self._offline, self._trial, self._tuning, self._store = offline, trial, tuning, store
-        self._sessions = SessionTable(lambda session: self.journal.ended(session, "abandoned"))
+        self._sessions = SessionTable(lambda session: self._end(session, "abandoned"))
+        self._queue_depths = QueueDepths(store)
         self._started_s, self._push_limit = clock(), requests.PushLimit()
 
     def has_players(self) -> bool:
@@ -51,61 +55,53 @@ class Controller:
 
     def open_session(self, request: pb.OpenSessionRequest) -> pb.OpenSessionResponse:
         session_id = f"s-{secrets.token_hex(8)}"
-        arm = self._trial.assign(request.playback_id or session_id)
+        playback_id = request.playback_id or session_id
+        arm = self._trial.assign(playback_id)
+        description, rung_ids = requests.read_stream(request, may_rescue=arm.rescue)
         kind = LiveSession if request.live else Session
-        session = kind(session_id, *requests.read_stream(request), arm, self.clock())
+        session = kind(session_id, description, rung_ids, arm, self.clock())
         self._sessions.add(session)
-        self.journal.opened(session, request, self._trial.name)
+        self.journal.opened(session, playback_id, request.player, self._trial.name)
         return pb.OpenSessionResponse(
-            session_id=session_id, arm=arm.name, observe_only=arm.policy is None
+            session_id=session_id,
+            arm=arm.name,
+            observe_only=arm.policy is None,
+            rescue=description.rescue,
         )
 
     def decide(self, request: pb.DecideRequest) -> pb.DecideResponse:
         started_s = time.perf_counter()
         session = self._sessions.find(request.session_id)
-        requests.check_decide(request, session.rung_of)
+        report = read_report(request, session.rung_of)
         with session.lock:
-            now_s, network, state = self.clock(), self._network_of(session), session.state
-            outcome = self._take_report(session, request, now_s, network)
-            stage, arm = self._tuning.stage(network), session.arm
-            tuned = self._tuning.policy_for(network, session.description) if arm.tuned else None
-            decision = decide(state, arm, tuned, partial(self.journal.policy_failed, network))
-            readable = decision.model.shape.link_fields if decision.model else ()
-            link_fields = [f for f in fields_in_summary(state.link_history[0, -1]) if f in readable]
-            link_data = self._link_data(link_fields, now_s)
-            reply = pb.DecideResponse(
-                policy=decision.policy,
-                reason=explain(decision, state, link_data, outcome.ignored if outcome else None),
-                link_data=link_data,
-                link_fields=link_fields,
-                stage=stage,
-                request_number=request.request_number,
-            )
-            if decision.rung is not None:
-                reply.rung_id = session.rung_ids[decision.rung]
-                reply.bitrate_kbps = session.description.bitrates_kbps[decision.rung]
-                if isinstance(session, LiveSession):
-                    reply.target_buffer_s, reply.playback_rate = session.steer(decision.level)
-            if state.downloads and not decision.model:  # a rule's or a player's state is logged too
-                decision = self._with_state(decision, session)
-            shadow = self._shadow_decision(session)
+            now_s, network = self.clock(), self._network_of(session)
+            downloads = self._update(session, report, now_s, network)
+            decision = self._choose(session, network)
+            stage, link_age_s = self._tuning.stage(network), now_s - self.link.newest_s
+            reply = decide_reply(session, report, downloads, decision, stage, link_age_s)
+            choice = choice_of(session, decision, reply, started_s, self._trial.shadow is not None)
+            self.journal.add(record_of(session, now_s, network, downloads, choice=choice))
             session.decisions += 1
-            latency_s = time.perf_counter() - started_s
-            self.journal.decided(session, decision, shadow, reply, outcome, network, latency_s)
         return reply
 
     def check_download(self, request: pb.CheckDownloadRequest) -> pb.CheckDownloadResponse:
-        self._sessions.find(request.session_id)
-        return pb.CheckDownloadResponse(reason="this session's downloads are not watched")
+        session = self._sessions.find(request.session_id)
+        check = read_check(request, session.rung_of)
+        if not session.description.rescue:
+            return pb.CheckDownloadResponse(reason="this session's downloads are not watched")
+        with session.lock:
+            now_s = self.clock()
+            verdict = session.check(check, now_s, self._link_for(session))
+            reply = check_reply(session, check, verdict, now_s - self.link.newest_s)
+        if reply.abandon:
+            self.journal.add(CheckRecord(session.session_id, now_s, reply))
+        return reply
 
     def close_session(self, request: pb.CloseSessionRequest) -> pb.CloseSessionResponse:
         session = self._sessions.find(request.session_id)
-        requests.check_report(request, session.rung_of)
-        ending = requests.read_ending(request)
+        report = read_report(request, session.rung_of)
         if self._sessions.remove(session):
-            with session.lock:
-                self._take_report(session, request, self.clock(), self._network_of(session))
-                self.journal.ended(session, ending)
+            self._end(session, requests.read_ending(request), report)
         return pb.CloseSessionResponse()
 
     def push_link_samples(self, request: pb.PushLinkSamplesRequest) -> pb.PushLinkSamplesResponse:
@@ -120,7 +116,7 @@ class Controller:
             version=__version__,
             uptime_s=now_s - self._started_s,
             open_sessions=len(self._sessions),
-            decisions=sum(self.journal.latency_counts),
+            decisions=sum(self.journal.tallies().latency_counts),
             fallbacks=self.journal.fallbacks,
             model_id=self._offline.model_id,
             networks=network_statuses(self._tuning, self.link.network),
@@ -143,44 +139,36 @@ class Controller:
 
     def close(self) -> None:
         for session in self._sessions.remove_all():
-            self.journal.ended(session, "daemon stopped")
+            self._end(session, "daemon stopped")
 
     def _network_of(self, session: Session) -> str:
         return profile_name(self.link.network, live=session.description.live)
 
-    def _with_state(self, decision: Decision, session: Session) -> Decision:
-        try:
-            features = build_features(session.state, self._offline.shape.history_length)
-        except (ArithmeticError, ValueError):  # perhaps the very reason that a rule served
-            return decision
-        return decision._replace(features=features)
+    def _link_for(self, session: Session) -> RecentSamples:
+        return self.link if session.arm.link_data else _NO_LINK_DATA
 
-    def _shadow_decision(self, session: Session) -> Decision | None:
-        if self._trial.shadow is None:
-            return None
-        decision = decide(session.state, self._trial.shadow, None, lambda *_: None)
-        return None if decision.fell_back else decision
+    def _update(
+        self, session: Session, report: Report, now_s: float, network: str
+    ) -> list[LoggedDownload]:
+        """The tuner's count cannot wait for the journal: the choice and the reply use it."""
+        session.state.queue_mbit[0] = known_mbit = self._queue_depths.mbit(network)
+        outcomes = session.update(report, now_s, self._link_for(session))
+        if (learnt_mbit := session.state.queue_mbit.item()) != known_mbit:
+            self._queue_depths.keep(network, learnt_mbit)
+        downloads = []
+        for outcome in outcomes:
+            span_s = outcome.start_s, outcome.end_s
+            place = None if outcome.ignored else self._tuning.count_download(network, *span_s)
+            downloads.append(LoggedDownload(outcome, place, self.link.during(*span_s)))
+        return downloads
 
-    def _link_data(self, link_fields: list[str], now_s: float) -> "pb.LinkData.ValueType":
-        if link_fields:
-            return pb.LINK_DATA_USED
-        gone_quiet = FRESH_S < now_s - self.link.newest_s < float("inf")
-        return pb.LINK_DATA_STALE if gone_quiet else pb.LINK_DATA_NONE
+    def _choose(self, session: Session, network: str) -> Decision:
+        arm = session.arm
+        tuned = self._tuning.policy_for(network, session.description) if arm.tuned else None
+        return decide(session.state, arm, tuned, partial(self.journal.policy_failed, network))
 
-    def _take_report(
-        self,
-        session: Session,
-        request: pb.DecideRequest | pb.CloseSessionRequest,
-        now_s: float,
-        network: str,
-    ) -> Outcome | None:
-        link = self.link if session.arm.link_data else _NO_LINK_DATA
-        outcome = session.take_report(request, now_s, link)
-        if outcome is None:
-            return None
-        place: tuple[int | None, float | None, float | None] = None, None, None
-        if not outcome.ignored:
-            place = self._tuning.count_download(network, outcome.start_s, outcome.end_s)
-        samples = self.link.during(outcome.start_s, outcome.end_s)
-        self.journal.downloaded(session, request.last_download, outcome, network, place, samples)
-        return outcome
+    def _end(self, session: Session, ending: str, report: Report | None = None) -> None:
+        with session.lock:
+            now_s, network = self.clock(), self._network_of(session)
+            downloads = self._update(session, report, now_s, network) if report else []
+            self.journal.add(record_of(session, now_s, network, downloads, ending=ending))

@@ -7,11 +7,12 @@ from agent.protocol import linkwise_pb2 as pb
 from agent.trial.arms import Arm
 from offline_models.live.state import LiveState
 from offline_models.live.stream import SAFE_LEVEL
-from offline_models.playback.features import Features, Inputs, reference_rate_mbps
+from offline_models.playback.features import Features, Inputs
 from offline_models.playback.policy import at_most, best_allowed
 from offline_models.playback.state import PlayerState
 from offline_models.policies.onnx_policy import OnnxPolicy
 from offline_models.policies.rules import RateBased
+from offline_models.rescue.rule import DEFAULT_RULE, RescueRule, rule_of
 
 POLICY_NAMES = {
     pb.POLICY_KIND_STARTUP: "startup",
@@ -32,6 +33,7 @@ class Decision(NamedTuple):
     features: Features | None = None
     scores: Inputs | None = None
     level: int = SAFE_LEVEL  # of a live stream's target buffer
+    rescue_rule: RescueRule = DEFAULT_RULE
 
 
 def decide(
@@ -44,7 +46,8 @@ def decide(
     if arm.policy is None:
         return Decision(None, pb.POLICY_KIND_PLAYER)
     if not state.downloads:
-        return Decision(int(at_most(state.last_rung, state.allowed)[0]), pb.POLICY_KIND_STARTUP)
+        rung = int(at_most(state.last_rung, state.allowed)[0])
+        return Decision(rung, pb.POLICY_KIND_STARTUP, rescue_rule=rule_of(tuned or arm.policy))
     fell_back = False
     offline = (isinstance(state, LiveState) and arm.live_policy) or arm.policy
     for policy in filter(None, (tuned, offline)):
@@ -56,29 +59,18 @@ def decide(
             features = policy.features(state)
             scores = policy.scores(features)
             rung, level = policy.read_action(int(best_allowed(scores, features.allowed)[0]))
-            return Decision(rung, kind, policy.model_id, fell_back, policy, features, scores, level)
+            return Decision(
+                rung,
+                kind,
+                policy.model_id,
+                fell_back,
+                policy,
+                features,
+                scores,
+                level,
+                policy.rescue_rule,
+            )
         except Exception as error:  # whatever a policy does, the player gets an answer
             report_failure(POLICY_NAMES[kind], error)
             fell_back = True
     return Decision(int(_LAST_RESORT.choose(state)[0]), pb.POLICY_KIND_RULE, "rate", fell_back)
-
-
-def explain(
-    decision: Decision, state: PlayerState, link_data: "pb.LinkData.ValueType", ignored: str | None
-) -> str:
-    if decision.policy == pb.POLICY_KIND_PLAYER:
-        reason = "this trial arm leaves the choice to the player"
-    elif decision.policy == pb.POLICY_KIND_STARTUP:
-        reason = "start-up choice: nothing measured yet"
-    else:
-        name = POLICY_NAMES[decision.policy] if decision.model else decision.model_id
-        reason = (
-            f"{name} policy: {reference_rate_mbps(state):.3g} Mbit/s "
-            f"measured, {state.buffer_s.item():.1f} s buffered"
-        )
-        if isinstance(state, LiveState):
-            reason += f", {state.latency_s[0]:.1f} s behind the live edge"
-        elif link_data != pb.LINK_DATA_USED:
-            lack = "stale" if link_data == pb.LINK_DATA_STALE else "no"
-            reason += f"; {lack} link data, so from throughput alone"
-    return f"{reason}; last download ignored ({ignored})" if ignored else reason

@@ -1,65 +1,60 @@
-"""What happened in serving, written down for the store, the dashboard and the metrics."""
+"""Everything that a call leaves to be done after its reply: the store, the shadow and the tallies.
 
+A call only queues its record. The store's thread works through the queue before each write.
+"""
+
+import contextlib
 import hashlib
-import json
 import logging
-import math
+import threading
 import time
-from bisect import bisect_left
-from collections import Counter, deque
-from typing import NamedTuple
+from collections import deque
 
-from agent.protocol import linkwise_pb2 as pb
-from agent.serving.decision import POLICY_NAMES, Decision
-from agent.serving.recent_samples import LoggedSamples
-from agent.serving.session import Outcome, Session
-from agent.store import MODEL_REFRESH_S, Store
-from agent.store.feature_blob import pack_features
-from agent.store.records import (
-    OPEN,
-    DecisionRow,
-    EndingRow,
-    EventRow,
-    ModelRow,
-    OutcomeRow,
-    SessionRow,
+from agent.serving.decision import decide
+from agent.serving.journal_records import (
+    CheckRecord,
+    Choice,
+    Record,
+    decision_row,
+    download_row,
+    ending_row,
 )
-from offline_models.live.state import LiveState
+from agent.serving.session import Session
+from agent.serving.tallies import Tallies
+from agent.store import MODEL_REFRESH_S, Store
+from agent.store.records import OPEN, EventRow, ModelRow, SessionRow
+from agent.trial.arms import Arm
+from offline_models.card import NetworkShape
+from offline_models.playback.features import build_features
 from offline_models.policies.onnx_policy import OnnxPolicy
 
 _log = logging.getLogger(__name__)
-LATENCY_BOUNDS_S = (0.0005, 0.001, 0.002, 0.005, 0.02, 0.1, math.inf)
-_RECENT_DECISIONS = 600
-_COMPACT = json.JSONEncoder(separators=(",", ":"))
-
-
-class RecentDecision(NamedTuple):
-    time_s: float  # on the daemon's clock
-    session_id: str
-    policy: str
-    reason: str
-    bitrate_kbps: float  # chosen, or else the one that the player last fetched
-    buffer_s: float
-    throughput_mbps: float | None
-    stall_s: float
+_MAX_WAITING_RECORDS = 20_000
 
 
 class Journal:
-    def __init__(self, store: Store) -> None:
-        self.recent: deque[RecentDecision] = deque(maxlen=_RECENT_DECISIONS)
-        self.decisions: Counter[tuple[str, str]] = Counter()  # by arm and policy
-        self.stall_s: dict[str, float] = {}  # by arm
-        self.latency_counts, self.latency_sum_s = [0] * len(LATENCY_BOUNDS_S), 0.0
+    def __init__(self, store: Store, logged_shape: NetworkShape, shadow: Arm | None) -> None:
+        """Where no model chose, the state is logged as a model of `logged_shape` would read it."""
         self.fallbacks = 0
-        self._store = store
+        self._store, self._logged_shape, self._shadow = store, logged_shape, shadow
+        self._tallies = Tallies()
+        self._waiting: deque[Record | CheckRecord] = deque()
+        self._lock = threading.Lock()
         self._model_kept_at_s: dict[str, float] = {}
         self._last_failure = ""
         self._open_sessions: dict[str, SessionRow] = {}
         self._stores_set_aside = 0
+        store.before_write = self.catch_up
 
-    def opened(self, session: Session, request: pb.OpenSessionRequest, trial: str) -> None:
+    def add(self, record: Record | CheckRecord) -> None:
+        if len(self._waiting) < _MAX_WAITING_RECORDS:
+            self._waiting.append(record)
+        else:
+            self._store.dropped_rows += 1
+
+    def opened(self, session: Session, playback_id: str, player: str, trial: str) -> None:
         # Keyed, in case a careless player puts an address in it.
-        keyed = f"{self._store.device_id}\0{request.playback_id or session.session_id}"
+        keyed = f"{self._store.device_id}\0{playback_id}"
         row = SessionRow(
             session.session_id,
             time.time(),
@@ -67,118 +62,11 @@ class Journal:
             f"p-{hashlib.sha256(keyed.encode()).hexdigest()[:16]}",
             trial,
             session.arm.name,
-            request.player,
+            player,
             session.stream.stall_weight,
         )
         self._open_sessions[session.session_id] = row
         self._store.add(row)
-
-    def ended(self, session: Session, ending: str) -> None:
-        self._open_sessions.pop(session.session_id, None)
-        self._add_totals(session, ending)
-
-    def _add_totals(self, session: Session, ending: str) -> None:
-        viewing = session.viewing
-        self._store.add(
-            EndingRow(
-                session.session_id,
-                time.time(),
-                ending,
-                viewing.startup_s if viewing.HasField("startup_s") else None,
-                viewing.watched_s if viewing.HasField("watched_s") else None,
-                session.stall_s,
-                viewing.missed_decisions,
-            )
-        )
-
-    def downloaded(
-        self,
-        session: Session,
-        download: pb.Download,
-        outcome: Outcome,
-        network: str,
-        place_in_history: tuple[int | None, float | None, float | None],
-        link_samples: LoggedSamples,
-    ) -> None:
-        self.stall_s[session.arm.name] = self.stall_s.get(session.arm.name, 0) + outcome.stall_s
-        row = OutcomeRow(
-            session.session_id,
-            session.decisions,
-            time.time(),
-            outcome.rung,
-            session.description.bitrates_kbps[outcome.rung],
-            download.size_bytes,
-            download.download_s,
-            download.first_byte_s if download.HasField("first_byte_s") else None,
-            outcome.stall_s,
-            outcome.qoe,
-            outcome.ignored,
-            network,
-            *place_in_history,
-            session.sizes_known,
-            "",
-            download.encoder_wait_s or None if session.description.live else None,
-        )
-        self._store.add(lambda: row._replace(link_samples=_COMPACT.encode(link_samples.pairs())))
-
-    def decided(
-        self,
-        session: Session,
-        decision: Decision,
-        shadow: Decision | None,
-        reply: pb.DecideResponse,
-        outcome: Outcome | None,
-        network: str,
-        latency_s: float,
-    ) -> None:
-        policy, state = POLICY_NAMES[decision.policy], session.state
-        self.decisions[session.arm.name, policy] += 1
-        self.latency_counts[bisect_left(LATENCY_BOUNDS_S, latency_s)] += 1
-        self.latency_sum_s += latency_s
-        buffer_s = float(state.buffer_s[0])
-        measured = outcome and not outcome.ignored
-        self.recent.append(
-            RecentDecision(
-                session.last_used_s,
-                session.session_id,
-                policy,
-                reply.reason,
-                reply.bitrate_kbps or session.description.bitrates_kbps[state.last_rung[0]],
-                buffer_s,
-                float(state.throughput_history_mbps[0, -1]) if measured else None,
-                outcome.stall_s if outcome else 0.0,
-            )
-        )
-        if self._stores_set_aside != self._store.times_set_aside:
-            self._introduce_again()
-        if session.stall_s or session.viewing.ByteSize():  # so that a crash loses none of them
-            self._add_totals(session, OPEN)
-        if decision.model:
-            self._keep(decision.model)
-        self._store.add(
-            DecisionRow(
-                session.session_id,
-                session.decisions,
-                time.time(),
-                network,
-                reply.stage,
-                policy,
-                decision.model_id,
-                decision.rung,
-                reply.bitrate_kbps or None,
-                buffer_s,
-                ",".join(reply.link_fields),
-                pack_features(decision.features) if decision.features else None,
-                None if decision.scores is None else decision.scores.astype("<f4").tobytes(),
-                latency_s,
-                decision.fell_back,
-                shadow.model_id if shadow else None,
-                shadow.rung if shadow else None,
-                float(state.latency_s[0]) if isinstance(state, LiveState) else None,
-                reply.target_buffer_s or None,
-                reply.playback_rate or None,
-            )
-        )
 
     def policy_failed(self, network: str, policy: str, error: Exception) -> None:
         self.fallbacks += 1
@@ -187,6 +75,54 @@ class Journal:
             _log.warning("%s; the next policy down serves", cause)
         self._last_failure = cause
         self._store.add(EventRow(time.time(), "fallback", network, None, cause))
+
+    def tallies(self) -> Tallies:
+        """With every call so far counted. Not for the request path."""
+        self.catch_up()
+        return self._tallies
+
+    def catch_up(self) -> None:
+        with self._lock:
+            if self._stores_set_aside != self._store.times_set_aside:
+                self._introduce_again()
+            for _ in range(len(self._waiting)):
+                record = self._waiting.popleft()
+                try:
+                    self._take(record)
+                except Exception:  # one bad record must not end the log
+                    _log.exception("a call could not be logged")
+                    self._store.dropped_rows += 1
+                time.sleep(0)  # lets a waiting decision run
+
+    def _take(self, record: Record | CheckRecord) -> None:
+        if isinstance(record, CheckRecord):
+            self._tallies.add_rescue(record)
+            return
+        self._tallies.add(record)
+        for download in record.downloads:
+            self._store.add(download_row(record, download))
+        if record.ending != OPEN:
+            self._open_sessions.pop(record.session.session_id, None)
+        # Totals are written as they grow, so that a crash loses none of them.
+        if record.ending != OPEN or record.stall_s or any(record.viewing):
+            self._store.add(ending_row(record))
+        if record.choice:
+            self._log_choice(record, record.choice)
+
+    def _log_choice(self, record: Record, choice: Choice) -> None:
+        model, state, shadow = choice.decision.model, choice.state, None
+        shape = model.shape if model else self._logged_shape
+        if model:
+            self._keep(model)
+        elif state and state.downloads:
+            # The state may be the very reason that no model served.
+            with contextlib.suppress(ArithmeticError, ValueError):
+                features = build_features(state, shape.history_length, version=shape.input_version)
+                choice = choice._replace(decision=choice.decision._replace(features=features))
+        if self._shadow and state:
+            shadow = decide(state, self._shadow, None, lambda *_: None)
+            shadow = None if shadow.fell_back else shadow
+        self._store.add(decision_row(record, choice, shadow, shape.input_version))
 
     def _introduce_again(self) -> None:
         """A new store knows neither the open sessions nor the models."""

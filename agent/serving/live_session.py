@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from agent.protocol import linkwise_pb2 as pb
 from agent.serving import cleaning
+from agent.serving.reports import Download, Question, Report
 from agent.serving.session import Session, Timing
 from offline_models.live.state import LiveState
 from offline_models.live.stream import MAX_FIRST_BYTE_SHARE, playback_rate
@@ -31,27 +31,35 @@ class LiveSession(Session):
         slow_s, target_s, fast_s = self.state.levels_s[0, level]
         return float(target_s), float(playback_rate(self.state.buffer_s, slow_s, fast_s)[0])
 
-    def _take_buffer(self, request: pb.DecideRequest) -> float:
-        self._knows_latency = request.HasField("latency_s")
-        # A player that does not say is taken to fetch each segment as soon as it can.
-        least_s = request.buffer_s + request.last_download.download_s * (not self.state.chunked[0])
-        latency_s = max(request.latency_s, request.buffer_s) if self._knows_latency else least_s
-        self.state.buffer_s = np.array([request.buffer_s])
+    def _take_speed(self, playback_rate: float | None) -> None:
+        """Here the speed is the daemon's own advice, and always near 1."""
+
+    def _take_buffer(self, report: Report, question: Question) -> float:
+        self._knows_latency = question.latency_s is not None
+        buffer_s, download_s = (
+            question.buffer_s,
+            report.download.download_s if report.download else 0,
+        )
+        if question.latency_s is None:  # taken to fetch each segment as soon as it can
+            latency_s = buffer_s + download_s * (not self.state.chunked[0])
+        else:
+            latency_s = max(question.latency_s, buffer_s)
+        self.state.buffer_s = np.array([buffer_s])
         self.state.latency_s = np.array([latency_s])
-        self.state.stall_s = np.array([request.stall_s])
+        self.state.stall_s = np.array([report.stall_s])
         return 0.0
 
-    def _timing(self, download: pb.Download) -> Timing:
+    def _timing(self, download: Download) -> Timing:
         state, segment_s = self.state, self.stream.segment_s
         first_byte_s, transfer_s, _ = super()._timing(download)
         # A server may hold a request until the segment exists.
         usual_s = state.recent(state.first_byte_history_s, 8).min() if state.downloads else np.inf
         first_byte_s = min(first_byte_s, 2 * usual_s + 0.005, MAX_FIRST_BYTE_SHARE * segment_s)
-        sending_s = transfer_s - download.encoder_wait_s
-        if download.HasField("encoder_wait_s") and sending_s > _SHORTEST_MEASURED * transfer_s:
+        sending_s = transfer_s - (download.encoder_wait_s or 0)
+        if download.encoder_wait_s is not None and sending_s > _SHORTEST_MEASURED * transfer_s:
             return Timing(first_byte_s, sending_s, None)
         followed_paced, self._paced = self._paced, self._was_paced(transfer_s / segment_s)
-        if self._paced or download.HasField("encoder_wait_s"):
+        if self._paced or download.encoder_wait_s is not None:
             growth, leads = _PROBE_GROWTH, _PROBE_LEADS
         elif followed_paced and transfer_s < _LONGEST_IN_DOUBT * segment_s:
             growth, leads = _DOUBT_GROWTH, _DOUBT_LEADS
@@ -79,6 +87,8 @@ class LiveSession(Session):
         longest = _LONGEST_IN_DOUBT if at_the_edge else _LONGEST_PACED
         return bool(state.chunked[0]) and backlog < 1 and transfer < longest
 
-    def _qoe(self, rung: int, stall_s: float) -> float:
+    def _qoe(self, rung: int, stall_s: float, duration_s: float) -> float:
         charged_s = np.minimum(self.state.latency_s, _MOST_CHARGED * self.stream.segment_s)
-        return super()._qoe(rung, stall_s) - float(self.state.latency_cost(charged_s)[0])
+        return super()._qoe(rung, stall_s, duration_s) - float(
+            self.state.latency_cost(charged_s)[0]
+        )

@@ -9,24 +9,40 @@ import numpy as np
 from agent.protocol import linkwise_pb2 as pb
 from agent.serving import cleaning
 from agent.serving.recent_samples import RecentSamples
+from agent.serving.reports import (
+    MBIT_PER_BYTE,
+    Check,
+    Download,
+    Question,
+    Report,
+    Viewing,
+    read_report,
+)
+from agent.serving.watchdog import Watchdog, rung_mask
 from agent.sleep import SleepWatch
+from agent.store.records import BY_DAEMON, BY_PLAYER
 from agent.stream_description import StreamDescription
 from agent.trial.arms import Arm
 from offline_models.playback.link_summary import summarise_link
 from offline_models.playback.qoe import segment_qoe
-from offline_models.playback.state import Downloads
+from offline_models.playback.state import TYPICAL_FIRST_BYTE_S, Downloads, GivenUp
 from offline_models.playback.stream import LOOKAHEAD_SEGMENTS
+from offline_models.rescue.watch import Verdict
+
+_MAX_IDLE_S = 60.0
 
 
 class Outcome(NamedTuple):
     """A reported download, cleaned and placed on the daemon's clock."""
 
-    rung: int
-    ignored: str | None
-    stall_s: float
-    qoe: float | None  # None for start-up and for what is not a new segment
+    download: Download
+    ignored: str | None  # why it does not measure the link
     start_s: float  # of the transfer, after the first byte
     end_s: float
+    stall_s: float = 0.0
+    qoe: float | None = None  # None for start-up and for what is not a new segment
+    duration_s: float | None = None  # of the video in it
+    given_up_by: str | None = None  # set if it never finished
 
 
 class Timing(NamedTuple):
@@ -36,7 +52,10 @@ class Timing(NamedTuple):
 
 
 class Session:
-    """Not thread-safe: hold `lock`."""
+    """Not thread-safe: hold `lock`.
+
+    Players speak in seconds of video. The state is by the wall clock, so speed is divided out here.
+    """
 
     def __init__(
         self,
@@ -48,124 +67,247 @@ class Session:
     ) -> None:
         self.session_id = session_id
         self.description, self.arm = description, arm
-        self.viewing, self.stall_s = pb.Viewing(), 0.0
+        self.viewing, self.stall_s = Viewing(), 0.0
         self.rung_ids = rung_ids
         self.rung_of = {rung_id: rung for rung, rung_id in enumerate(rung_ids)}
         self.state = description.new_state()
         self.stream = self.state.streams.streams[0]
+        self.watchdog = Watchdog(self.state)
         self.lock = threading.Lock()
         self.decisions = 0
         self.sizes_known = False
+        self.playback_rate = 1.0
         self.last_used_s = now_s
+        self._weights = self.stream.stall_weight, self.stream.qoe.switch_weight
         self._segments_fetched = 0
         self._next_segment: int | None = 0
+        self._next_duration_s = description.segment_s
+        self._upcoming_is_nominal = True
+        self._is_replacing = False  # the state holds a given-up download of the awaited segment
         self._unreported_stall_s = 0.0
         self._request_number = 0
         self._sleep = SleepWatch()
-        self._previous_download: pb.Download | None = None
+        self._previous_download: Download | None = None
         self._reported_at_s = self._download_ended_s = -math.inf
+
+    def update(self, report: Report, now_s: float, link: RecentSamples) -> list[Outcome]:
+        """Brings the state up to date. Returns the reported downloads, oldest first."""
+        self.last_used_s, question = now_s, report.question
+        repeated, wait_s = False, 0.0
+        if question:
+            repeated = self._is_repeat(report, question.request_number, now_s)
+            self._take_speed(question.playback_rate)
+            wait_s = self._take_buffer(report, question)
+        if not repeated:
+            self._unreported_stall_s += report.stall_s
+            self.stall_s += report.stall_s
+        if viewing := report.viewing:
+            self.viewing = Viewing(
+                self.viewing.startup_s if viewing.startup_s is None else viewing.startup_s,
+                self.viewing.watched_s if viewing.watched_s is None else viewing.watched_s,
+                viewing.missed_decisions or self.viewing.missed_decisions,
+            )
+        outcomes = self._take_downloads(report, repeated, now_s, link)
+        self.state.idle_s[0] = min(now_s - self._download_ended_s + wait_s, _MAX_IDLE_S)
+        if question:
+            self._take_position(question, repeated)
+            self._take_upcoming(question)
+        return outcomes
+
+    def check(self, check: Check, now_s: float, link: RecentSamples) -> Verdict:
+        """The state stays as it was at the decision, as it does in the simulator."""
+        self.last_used_s, self.playback_rate = now_s, check.playback_rate or self.playback_rate
+        return self.watchdog.check(check, self.playback_rate, link, now_s)
 
     def take_report(
         self, request: pb.DecideRequest | pb.CloseSessionRequest, now_s: float, link: RecentSamples
     ) -> Outcome | None:
-        """Bring the state up to date. Returns the download's outcome, if there was one."""
-        self.last_used_s = now_s
-        has_download = request.HasField("last_download")
-        if isinstance(request, pb.DecideRequest):
-            repeated, excess_s = self._is_repeat(request, now_s), self._take_buffer(request)
-        else:
-            repeated, excess_s = False, 0.0
-        if not repeated:
-            self._unreported_stall_s += request.stall_s
-            self.stall_s += request.stall_s
-        if request.HasField("viewing"):
-            self.viewing.MergeFrom(request.viewing)
-        outcome = None
-        if has_download:
-            outcome = self._take_download(request.last_download, repeated, now_s, link)
-        self.state.idle_s = np.array([min(now_s - self._download_ended_s + excess_s, 60)])
-        if isinstance(request, pb.DecideRequest):
-            self._look_ahead(request, repeated)
-        return outcome
+        """`update` for a caller that holds the message. Returns the newest download, if any."""
+        outcomes = self.update(read_report(request, self.rung_of), now_s, link)
+        return outcomes[-1] if outcomes else None
 
-    def _take_buffer(self, request: pb.DecideRequest) -> float:
+    def _is_repeat(self, report: Report, request_number: int, now_s: float) -> bool:
+        previous_number, self._request_number = self._request_number, request_number
+        if request_number:
+            return request_number == previous_number
+        newest = report.download or (report.abandoned[-1] if report.abandoned else None)
+        if newest is None or self._previous_download is None:
+            return False
+        return cleaning.is_repeat(newest, self._previous_download, now_s - self._reported_at_s)
+
+    def _take_speed(self, playback_rate: float | None) -> None:
+        self.playback_rate = playback_rate or self.playback_rate
+        if self.playback_rate != self.state.streams.playback_rate.item():
+            self.state.set_playback_rate(self.playback_rate)
+            self._upcoming_is_nominal = False
+
+    def _take_buffer(self, report: Report, question: Question) -> float:
         """Returns how long the player will wait for room. It then fetches with a full buffer."""
-        excess_s = max(request.buffer_s - self.stream.buffer_target_s, 0)
-        self.state.buffer_s = np.array([request.buffer_s - excess_s])
-        return excess_s
+        excess_s = max(question.buffer_s - self.stream.buffer_target_s, 0)
+        self.state.buffer_s[0] = (question.buffer_s - excess_s) / self.playback_rate
+        return excess_s / self.playback_rate
 
-    def _timing(self, download: pb.Download) -> Timing:
-        first_byte_s = cleaning.usable_first_byte_s(download)
-        return Timing(first_byte_s, download.download_s - first_byte_s, None)
+    def _take_downloads(
+        self, report: Report, repeated: bool, now_s: float, link: RecentSamples
+    ) -> list[Outcome]:
+        download = report.download
+        if not (download or report.abandoned):
+            return []
+        slept = cleaning.SLEPT if self._sleep.has_slept() else None  # the player's clock ran on
+        if repeated:
+            return [_no_segment(download, cleaning.DUPLICATE, now_s)] if download else []
+        earlier, later = self._place_abandoned(report, slept, now_s)
+        outcomes, alone = earlier, earlier + later
+        if download:
+            duration_s = download.duration_s or self._next_duration_s
+            nominal_bytes = self.description.bitrates_kbps[download.rung] * 1000 / 8 * duration_s
+            ignored = cleaning.why_ignored(download, nominal_bytes) or slept
+            if ignored == cleaning.INIT_SEGMENT:
+                outcome = _no_segment(download, ignored, now_s)
+            else:
+                outcome = self._take_segment(download, duration_s, ignored, earlier, now_s, link)
+                alone = alone if ignored else later
+            outcomes = [*earlier, outcome, *later]
+        for outcome in alone:
+            self._take_abandoned(outcome, now_s, link)
+        return outcomes
 
-    def _is_repeat(self, request: pb.DecideRequest, now_s: float) -> bool:
-        previous_number, self._request_number = self._request_number, request.request_number
-        if request.request_number:
-            return request.request_number == previous_number
-        previous = self._previous_download
-        since_s = now_s - self._reported_at_s
-        return previous is not None and cleaning.is_repeat(request.last_download, previous, since_s)
+    def _place_abandoned(
+        self, report: Report, slept: str | None, now_s: float
+    ) -> tuple[list[Outcome], list[Outcome]]:
+        """Those that the finished download replaced, and those that began after it had ended."""
+        earlier: list[Outcome] = []
+        later: list[Outcome] = []
+        finished, replaced_ago_s = report.download, 0.0
+        for download in reversed(report.abandoned):
+            ago_s = max(download.ended_ago_s, replaced_ago_s)  # players often leave it out
+            is_earlier = finished and ago_s + download.download_s > finished.ended_ago_s + 0.01
+            if finished and is_earlier and not earlier:
+                ago_s = max(ago_s, finished.ended_ago_s + finished.download_s)
+            replaced_ago_s = ago_s + download.download_s
+            # With no byte at all, the link was dead for all but the usual delay.
+            first_byte_s = download.first_byte_s if download.size_bytes else None
+            if first_byte_s is None:
+                first_byte_s = self._usual_first_byte_s()
+            transfer_s = max(download.download_s - first_byte_s, cleaning.MIN_TRANSFER_S)
+            outcome = Outcome(
+                download,
+                cleaning.why_abandoned_is_ignored(download) or slept,
+                now_s - ago_s - transfer_s,
+                now_s - ago_s,
+                given_up_by=BY_DAEMON if self.watchdog.claim_advice(download.rung) else BY_PLAYER,
+            )
+            (earlier if is_earlier else later).insert(0, outcome)
+        return earlier, later
 
-    def _take_download(
-        self, download: pb.Download, repeated: bool, now_s: float, link: RecentSamples
+    def _usual_first_byte_s(self) -> float:
+        state = self.state
+        return state.first_byte_history_s.item(0, -1) if state.downloads else TYPICAL_FIRST_BYTE_S
+
+    def _take_abandoned(self, outcome: Outcome, now_s: float, link: RecentSamples) -> None:
+        """A given-up download that nothing has replaced yet."""
+        download = outcome.download
+        self._previous_download, self._reported_at_s = download, now_s
+        if not outcome.ignored:
+            transfer_s = outcome.end_s - outcome.start_s
+            timing = Timing(download.download_s - transfer_s, transfer_s, None)
+            self.state.record_abandoned(_measured(download, timing, outcome.end_s, now_s, link))
+            self._download_ended_s, self._is_replacing = outcome.end_s, True
+
+    def _take_segment(
+        self,
+        download: Download,
+        duration_s: float,
+        ignored: str | None,
+        replaced: list[Outcome],
+        now_s: float,
+        link: RecentSamples,
     ) -> Outcome:
-        rung = self.rung_of[download.rung_id]
-        nominal_bytes = self.state.streams.nominal_mbit.item(rung) * 1e6 / 8
-        ignored = cleaning.DUPLICATE if repeated else cleaning.why_ignored(download, nominal_bytes)
-        if self._sleep.has_slept():  # the player's clock may have run on
-            ignored = ignored or cleaning.SLEPT
-        end_s = now_s - download.ended_ago_s
-        if ignored in (cleaning.DUPLICATE, cleaning.INIT_SEGMENT):
-            return Outcome(rung, ignored, 0.0, None, end_s, end_s)
-
         self._previous_download, self._reported_at_s = download, now_s
         stall_s, self._unreported_stall_s = self._unreported_stall_s, 0.0
-        qoe = self._qoe(rung, stall_s) if self._segments_fetched else None
+        qoe = self._qoe(download.rung, stall_s, duration_s) if self._segments_fetched else None
         self._segments_fetched += 1
         if self._next_segment is not None:
             self._next_segment += 1
+        end_s, given_up = now_s - download.ended_ago_s, self._given_up(download, replaced)
+        self.watchdog.segment_arrived()
+        self._is_replacing = False
         if ignored:
-            self.state.note_rung(rung)
-            return Outcome(rung, ignored, stall_s, qoe, end_s, end_s)
+            self.state.note_rung(download.rung)
+            return Outcome(download, ignored, end_s, end_s, stall_s, qoe, duration_s)
+        timing = self._timing(download)
+        self.state.record(_measured(download, timing, end_s, now_s, link), given_up)
+        self._download_ended_s, start_s = end_s, end_s - timing.transfer_s
+        return Outcome(download, timing.guessed_because, start_s, end_s, stall_s, qoe, duration_s)
 
-        first_byte_s, transfer_s, guessed_because = self._timing(download)
-        size_mbit = download.size_bytes * 8 / 1e6
-        summary = summarise_link(link, 1, end_s - transfer_s, end_s, now_s, size_mbit / transfer_s)
-        self.state.record(
-            Downloads(rung, size_mbit, first_byte_s + transfer_s, first_byte_s, summary)
+    def _given_up(self, download: Download, replaced: list[Outcome]) -> GivenUp | None:
+        measured = [outcome.download for outcome in replaced if not outcome.ignored]
+        if not (measured or self._is_replacing):
+            return None
+        given_up = GivenUp(
+            len(measured) or 1,
+            sum(each.size_bytes for each in measured) * MBIT_PER_BYTE,
+            sum(each.download_s for each in measured),
         )
-        self._download_ended_s = end_s
-        return Outcome(rung, guessed_because, stall_s, qoe, end_s - transfer_s, end_s)
+        # The wait for the first byte shows the queue's depth, if the link's rate is known too.
+        advice = self.watchdog.followed_advice
+        if advice is None or download.first_byte_s is None:
+            return given_up
+        return given_up._replace(
+            rate_mbps=advice.rate_mbps, outstanding_mbit=advice.outstanding_mbit
+        )
 
-    def _qoe(self, rung: int, stall_s: float) -> float:
-        stream = self.stream
+    def _timing(self, download: Download) -> Timing:
+        first_byte_s = cleaning.usable_first_byte_s(download)
+        return Timing(first_byte_s, download.download_s - first_byte_s, None)
+
+    def _qoe(self, rung: int, stall_s: float, duration_s: float) -> float:
         utility, previous = self.state.utility.item(rung), self.state.last_utility.item()
-        weights = stream.stall_weight, stream.qoe.switch_weight
-        return float(segment_qoe(utility, previous, stall_s, *weights))
+        length_share = duration_s / self.description.segment_s
+        return segment_qoe(utility, previous, stall_s, *self._weights, length_share)
 
-    def _look_ahead(self, request: pb.DecideRequest, repeated: bool) -> None:
-        state = self.state
-        if request.HasField("segment_index"):
-            self._next_segment = request.segment_index
-        elif request.seeked and not repeated:
+    def _take_position(self, question: Question, repeated: bool) -> None:
+        if question.segment_index is not None:
+            self._next_segment = question.segment_index
+        elif question.seeked and not repeated:
             self._next_segment = None
         segments, position = self.description.segments, self._next_segment
         # A player that asks past the stated end was wrong about the length.
-        known = segments is not None and position is not None and position < segments
-        state.segments_left = np.array([(segments or 0) - (position or 0) if known else math.inf])
+        if segments is None or position is None or position >= segments:
+            self.state.segments_left[0] = math.inf
+        else:
+            self.state.segments_left[0] = segments - position
 
-        state.allowed = state.streams.exists
-        if request.allowed_rung_ids:
-            allowed_ids = set(request.allowed_rung_ids)
-            state.allowed = np.array([[rung_id in allowed_ids for rung_id in self.rung_ids]])
-        if self.sizes_known:
-            state.upcoming_mbit[:] = state.streams.nominal_mbit[:, None]
-        upcoming = request.upcoming[:LOOKAHEAD_SEGMENTS]
+    def _take_upcoming(self, question: Question) -> None:
+        state, upcoming, streams = self.state, question.upcoming, self.state.streams
+        state.allowed = rung_mask(state, question.allowed) if question.allowed else streams.exists
+        if means := self.description.quality:
+            given = upcoming[0].quality if upcoming else {}
+            state.utility = np.array([[given.get(rung, mean) for rung, mean in enumerate(means)]])
+        if self._upcoming_is_nominal and not upcoming:
+            return
+        self._upcoming_is_nominal = not upcoming
         self.sizes_known = any(segment.size_bytes for segment in upcoming)
-        if self.description.quality:
-            given = request.upcoming[0].quality if request.upcoming else {}
-            means = zip(self.rung_ids, self.description.quality, strict=True)
-            state.utility = np.array([[given.get(rung_id, mean) for rung_id, mean in means]])
+        usual_s = self.description.segment_s
+        lengths_s = [segment.duration_s or usual_s for segment in upcoming]
+        lengths_s += [usual_s] * (LOOKAHEAD_SEGMENTS - len(upcoming))
+        self._next_duration_s = lengths_s[0]
+        state.upcoming_s = np.array([lengths_s]) / self.playback_rate
+        state.upcoming_mbit = state.upcoming_s[..., None] * streams.bitrate_mbps[:, None]
         for ahead, segment in enumerate(upcoming):
-            for rung_id, size_bytes in segment.size_bytes.items():
-                state.upcoming_mbit[0, ahead, self.rung_of[rung_id]] = size_bytes * 8 / 1e6
+            for rung, size_bytes in segment.size_bytes.items():
+                state.upcoming_mbit[0, ahead, rung] = size_bytes * MBIT_PER_BYTE
+
+
+def _no_segment(download: Download, cause: str, now_s: float) -> Outcome:
+    end_s = now_s - download.ended_ago_s
+    return Outcome(download, cause, end_s, end_s)
+
+
+def _measured(
+    download: Download, timing: Timing, end_s: float, now_s: float, link: RecentSamples
+) -> Downloads:
+    first_byte_s, transfer_s, _ = timing
+    size_mbit = download.size_bytes * MBIT_PER_BYTE
+    summary = summarise_link(link, 1, end_s - transfer_s, end_s, now_s, size_mbit / transfer_s)
+    return Downloads(download.rung, size_mbit, first_byte_s + transfer_s, first_byte_s, summary)

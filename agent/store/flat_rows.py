@@ -10,10 +10,26 @@ from typing import Any
 import numpy as np
 
 from agent.store.reading import reading_store
+from agent.store.records import BY_DAEMON
 
-EXPORT_VERSION = 1
+EXPORT_VERSION = 2
 FlatRow = dict[str, Any]
 
+
+def _of_abandoned(value: str) -> str:
+    """Over the downloads that were given up after the row's decision."""
+    return (
+        f"(SELECT {value} FROM abandoned a "
+        "WHERE a.session_id = s.session_id AND a.number = coalesce(d.number, 0))"
+    )
+
+
+_ABANDONED_AS_JSON = (
+    "nullif(json_group_array(json_object('rung', a.rung, 'bitrate_kbps', a.bitrate_kbps, "
+    "'size_bytes', a.size_bytes, 'download_s', a.download_s, 'first_byte_s', a.first_byte_s, "
+    "'given_up_by', a.given_up_by, 'ignored', a.ignored, 'link_samples', json(a.link_samples))), "
+    "'[]')"
+)
 # Each column's type, and where it is in the store. docs/storage.md says what they mean.
 COLUMNS: dict[str, tuple[type, str]] = {
     "format_version": (int, str(EXPORT_VERSION)),
@@ -61,12 +77,24 @@ COLUMNS: dict[str, tuple[type, str]] = {
     "probabilities": (str, "d.scores"),
     "state": (str, "d.features"),
 }
+# They come last, so that a program that reads columns by position goes on working.
+ADDED_IN_VERSION_2: dict[str, tuple[type, str]] = {
+    "state_version": (int, "CASE WHEN d.features IS NOT NULL THEN d.input_version END"),
+    "duration_s": (float, "o.duration_s"),
+    "viewer_playback_rate": (float, "o.playback_rate"),
+    "abandoned": (int, _of_abandoned("count(*)")),
+    "rescues": (int, _of_abandoned(f"count(*) FILTER (WHERE given_up_by = '{BY_DAEMON}')")),
+    "wasted_bytes": (int, _of_abandoned("coalesce(sum(a.size_bytes), 0)")),
+    "abandoned_downloads": (str, _of_abandoned(_ABANDONED_AS_JSON)),
+}
+COLUMNS |= ADDED_IN_VERSION_2
 # Row 0 holds a download that came before any decision, or stands for a session that had none.
 _OPENINGS = (
     # No row has that id. With `ON 0`, SQLite would scan every decision for each session.
     "sessions s LEFT JOIN decisions d ON d.rowid = -1 "
     "LEFT JOIN outcomes o ON o.session_id = s.session_id AND o.number = 0 "
     "LEFT JOIN endings e ON e.session_id = s.session_id WHERE o.number = 0 "
+    "OR EXISTS (SELECT 1 FROM abandoned WHERE session_id = s.session_id AND number = 0) "
     "OR NOT EXISTS (SELECT 1 FROM decisions WHERE session_id = s.session_id) ORDER BY s.time_s"
 )
 _DECISIONS = (
@@ -79,7 +107,7 @@ _DECISIONS = (
 def store_rows(path: Path, columns: Collection[str] = COLUMNS) -> Iterator[FlatRow]:
     selected = ", ".join(COLUMNS[name][1] for name in columns)
     with reading_store(path) as connection:
-        connection.execute("BEGIN")  # one snapshot for both queries
+        connection.execute("SAVEPOINT export")  # one snapshot for both queries
         queries = (f"SELECT {selected} FROM {rows}" for rows in (_OPENINGS, _DECISIONS))
         for values in chain.from_iterable(map(connection.execute, queries)):
             row = dict(zip(columns, values, strict=True))
@@ -93,5 +121,5 @@ def store_rows(path: Path, columns: Collection[str] = COLUMNS) -> Iterator[FlatR
 def _probabilities(scores_blob: bytes, state_blob: bytes) -> str:
     scores = np.frombuffer(scores_blob, "<f4").astype(float)
     allowed = np.frombuffer(state_blob, "<f4")[-len(scores) :] > 0
-    odds = np.exp(np.where(allowed, scores - scores[allowed].max(), -np.inf))
-    return json.dumps((odds / odds.sum()).round(6).tolist(), separators=(",", ":"))
+    weights = np.exp(np.where(allowed, scores - scores[allowed].max(), -np.inf))
+    return json.dumps((weights / weights.sum()).round(6).tolist(), separators=(",", ":"))

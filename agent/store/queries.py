@@ -3,11 +3,18 @@
 import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from agent.store.reading import open_for_reading, reading_store
-from agent.store.records import EventRow, ModelRow, OutcomeRow
+from agent.store.records import TABLES, AbandonedRow, EventRow, ModelRow, OutcomeRow
 from agent.stream_description import StreamDescription
+
+# Every download in the tuner's history, finished or not.
+HISTORY_PLACES = " UNION ALL ".join(
+    f"SELECT network, stage, history_s FROM {table} WHERE history_s IS NOT NULL"
+    for table in ("outcomes", "abandoned")
+)
+_Download = TypeVar("_Download", OutcomeRow, AbandonedRow)
 
 
 class ScoredChoice(NamedTuple):
@@ -32,15 +39,31 @@ class ModelChoice(NamedTuple):
 def read_outcomes(
     store: Path, network: str, from_s: float, to_s: float
 ) -> list[tuple[OutcomeRow, StreamDescription]]:
-    """The downloads in this span of a network's history, oldest first."""
+    """The finished downloads in this span of a network's history, oldest first."""
     with open_for_reading(store) as connection:
-        rows = connection.execute(
-            "SELECT outcomes.*, stream FROM outcomes JOIN sessions USING (session_id) "
-            "WHERE network = ? AND history_s > ? AND history_s <= ? ORDER BY history_s",
-            (network, from_s, to_s),
-        ).fetchall()
+        return _in_history(connection, OutcomeRow, network, from_s, to_s)
+
+
+def read_downloads(
+    store: Path, network: str, from_s: float, to_s: float
+) -> list[tuple[OutcomeRow | AbandonedRow, StreamDescription]]:
+    """The same, with those that were given up."""
+    with open_for_reading(store) as connection:
+        finished = _in_history(connection, OutcomeRow, network, from_s, to_s)
+        given_up = _in_history(connection, AbandonedRow, network, from_s, to_s)
+    return sorted([*finished, *given_up], key=lambda download: download[0].history_s or 0)
+
+
+def _in_history(
+    connection: sqlite3.Connection, kind: type[_Download], network: str, from_s: float, to_s: float
+) -> list[tuple[_Download, StreamDescription]]:
+    rows = connection.execute(
+        f"SELECT d.*, stream FROM {TABLES[kind]} d JOIN sessions USING (session_id) "
+        "WHERE network = ? AND history_s > ? AND history_s <= ? ORDER BY history_s",
+        (network, from_s, to_s),
+    ).fetchall()
     streams = {text: StreamDescription.model_validate_json(text) for text in {r[-1] for r in rows}}
-    return [(OutcomeRow(*row[:-1]), streams[row[-1]]) for row in rows]
+    return [(kind._make(row[:-1]), streams[row[-1]]) for row in rows]
 
 
 def read_played_streams(store: Path, sessions: int = 500) -> list[tuple[StreamDescription, int]]:
@@ -56,16 +79,17 @@ def read_played_streams(store: Path, sessions: int = 500) -> list[tuple[StreamDe
 
 
 def read_scored_choices(
-    store: Path, network: str, from_s: float, to_s: float
+    store: Path, network: str, from_s: float, to_s: float, input_version: int = 1
 ) -> list[ScoredChoice]:
+    """Only states of this input version."""
     with open_for_reading(store) as connection:
         rows = connection.execute(
             "SELECT session_id, number, features, outcomes.rung, qoe, history_s, stream "
             "FROM outcomes JOIN decisions USING (session_id, number) "
             "JOIN sessions USING (session_id) "
             "WHERE outcomes.network = ? AND history_s > ? AND history_s <= ? "
-            "AND features IS NOT NULL AND qoe IS NOT NULL ORDER BY history_s",
-            (network, from_s, to_s),
+            "AND features IS NOT NULL AND qoe IS NOT NULL AND input_version = ? ORDER BY history_s",
+            (network, from_s, to_s, input_version),
         )
         return list(map(ScoredChoice._make, rows))
 
@@ -91,8 +115,8 @@ def read_history_spans(store: Path) -> list[tuple[str, float, float]]:
     """Each network, with the history time of its oldest and its newest download."""
     with reading_store(store) as connection:
         return connection.execute(
-            "SELECT network, min(history_s), max(history_s) FROM outcomes "
-            "WHERE history_s IS NOT NULL GROUP BY network"
+            f"SELECT network, min(history_s), max(history_s) FROM ({HISTORY_PLACES}) "
+            "GROUP BY network"
         ).fetchall()
 
 

@@ -1,48 +1,14 @@
-"""The store's rows. docs/storage.md describes the tables; a change needs a new SCHEMA_VERSION."""
+"""The store's rows, with their fields in the order of their table's columns."""
 
 from typing import NamedTuple
 
-SCHEMA_VERSION = 1
+from agent.store.schema import SCHEMA as SCHEMA
+from agent.store.schema import SCHEMA_VERSION as SCHEMA_VERSION
+
 OPEN = "open"  # a session's ending until it is known
 # Values of `ignored` for a report that is no new segment.
 DUPLICATE, INIT_SEGMENT = "duplicate", "init segment"
-
-SCHEMA = """
-CREATE TABLE device (device_id TEXT NOT NULL);
-CREATE TABLE models (
-    model_id TEXT PRIMARY KEY, time_s REAL NOT NULL, shape TEXT NOT NULL, graph BLOB NOT NULL
-);
-CREATE TABLE sessions (
-    session_id TEXT PRIMARY KEY, time_s REAL NOT NULL, stream TEXT NOT NULL,
-    playback_id TEXT NOT NULL, trial TEXT NOT NULL, arm TEXT NOT NULL, player TEXT NOT NULL,
-    stall_weight REAL NOT NULL
-);
-CREATE TABLE endings (
-    session_id TEXT PRIMARY KEY, time_s REAL NOT NULL, ending TEXT NOT NULL, startup_s REAL,
-    watched_s REAL, stall_s REAL NOT NULL, missed_decisions INTEGER NOT NULL
-);
-CREATE TABLE decisions (
-    session_id TEXT NOT NULL, number INTEGER NOT NULL, time_s REAL NOT NULL,
-    network TEXT NOT NULL, stage INTEGER NOT NULL, policy TEXT NOT NULL, model_id TEXT,
-    rung INTEGER, bitrate_kbps REAL, buffer_s REAL NOT NULL,
-    link_fields TEXT NOT NULL, features BLOB, scores BLOB, latency_s REAL NOT NULL,
-    fell_back INTEGER NOT NULL, shadow_policy TEXT, shadow_rung INTEGER,
-    live_latency_s REAL, target_buffer_s REAL, playback_rate REAL
-);
-CREATE INDEX decisions_by_session ON decisions (session_id, number);
-CREATE TABLE outcomes (
-    session_id TEXT NOT NULL, number INTEGER NOT NULL, time_s REAL NOT NULL,
-    rung INTEGER NOT NULL, bitrate_kbps REAL NOT NULL, size_bytes INTEGER NOT NULL,
-    download_s REAL NOT NULL, first_byte_s REAL, stall_s REAL NOT NULL, qoe REAL,
-    ignored TEXT, network TEXT NOT NULL, stage INTEGER, history_s REAL, pause_s REAL,
-    sizes_known INTEGER NOT NULL, link_samples TEXT NOT NULL, encoder_wait_s REAL
-);
-CREATE INDEX outcomes_by_session ON outcomes (session_id, number);
-CREATE INDEX outcomes_by_history ON outcomes (network, history_s) WHERE history_s IS NOT NULL;
-CREATE TABLE events (
-    time_s REAL NOT NULL, kind TEXT NOT NULL, network TEXT, stage INTEGER, detail TEXT NOT NULL
-);
-"""
+BY_DAEMON, BY_PLAYER = "daemon", "player"  # on whose rule a download was given up
 
 
 class ModelRow(NamedTuple):
@@ -93,7 +59,8 @@ class DecisionRow(NamedTuple):
     shadow_rung: int | None = None
     live_latency_s: float | None = None
     target_buffer_s: float | None = None
-    playback_rate: float | None = None
+    playback_rate: float | None = None  # the advice to a live player
+    input_version: int = 1  # of `features`
 
 
 class OutcomeRow(NamedTuple):
@@ -116,6 +83,38 @@ class OutcomeRow(NamedTuple):
     sizes_known: bool
     link_samples: str
     encoder_wait_s: float | None = None
+    duration_s: float | None = None  # of the video in it; None: the stream's segment_s
+    playback_rate: float | None = None  # the viewer's speed; None: 1
+
+
+class AbandonedRow(NamedTuple):
+    """A download that was given up. It measures the link as an outcome does, and is no segment."""
+
+    session_id: str
+    number: int
+    time_s: float
+    rung: int
+    bitrate_kbps: float
+    size_bytes: int  # received; 0 in an outage
+    download_s: float
+    first_byte_s: float  # the usual one, if the player saw none
+    given_up_by: str
+    ignored: str | None
+    network: str
+    stage: int | None
+    history_s: float | None
+    pause_s: float | None
+    link_samples: str
+
+    @property
+    def encoder_wait_s(self) -> None:
+        return None
+
+
+class QueueDepthRow(NamedTuple):
+    network: str
+    time_s: float
+    queue_kb: float
 
 
 class EventRow(NamedTuple):
@@ -126,12 +125,23 @@ class EventRow(NamedTuple):
     detail: str
 
 
-Row = ModelRow | SessionRow | EndingRow | DecisionRow | OutcomeRow | EventRow
+Row = (
+    ModelRow
+    | SessionRow
+    | EndingRow
+    | DecisionRow
+    | OutcomeRow
+    | AbandonedRow
+    | QueueDepthRow
+    | EventRow
+)
 TABLES: dict[type[Row], str] = {
     ModelRow: "models",
     SessionRow: "sessions",
     EndingRow: "endings",
     DecisionRow: "decisions",
     OutcomeRow: "outcomes",
+    AbandonedRow: "abandoned",
+    QueueDepthRow: "queue_depths",
     EventRow: "events",
 }

@@ -8,10 +8,13 @@ import time
 from collections import deque
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from agent.settings import StoreSettings
 from agent.sleep import slept_s
-from agent.store.records import SCHEMA, SCHEMA_VERSION, TABLES, ModelRow, Row, SessionRow
+from agent.store.queries import HISTORY_PLACES
+from agent.store.records import TABLES, ModelRow, QueueDepthRow, Row, SessionRow
+from agent.store.schema import SCHEMA_VERSION, migrate, version_of
 from modem_bridge.errors import InputError
 
 _log = logging.getLogger(__name__)
@@ -22,11 +25,6 @@ _MAX_WAITING_ROWS, _MAX_KEPT_ROWS = 50_000, 200
 _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
-def _made(make_row: Callable[[], Row]) -> Row:
-    time.sleep(0)  # lets a waiting decision in, which a whole batch would hold up for milliseconds
-    return make_row()
-
-
 class Store:
     """Once open, it never raises: rows that cannot be written are counted in `dropped_rows`."""
 
@@ -34,6 +32,7 @@ class Store:
         self.path = path
         self.dropped_rows = self.times_set_aside = 0
         self.device_id = f"d-{secrets.token_hex(8)}"  # the store's own, once it has been read
+        self.before_write: Callable[[], None] = lambda: None  # its chance to add rows
         self._settings = settings
         self._waiting: deque[Row | Callable[[], Row]] = deque()
         self._lock = threading.Lock()
@@ -57,9 +56,10 @@ class Store:
             self.dropped_rows += 1
 
     def flush(self) -> None:
+        self.before_write()
         with self._lock:
             waiting = [self._waiting.popleft() for _ in range(len(self._waiting))]
-            rows = [_made(row) if callable(row) else row for row in waiting]
+            rows = [row() if callable(row) else row for row in waiting]
             if prunes := time.monotonic() - self._pruned_at_s >= _PRUNE_INTERVAL_S:
                 self._pruned_at_s = time.monotonic()
             elif not rows:
@@ -86,15 +86,12 @@ class Store:
     def history_ends(self) -> dict[str, tuple[int, float]]:
         """Per network, the stage and the history time of the newest download."""
         query = (
-            "SELECT network, max(stage), max(history_s) FROM outcomes "
-            "WHERE history_s IS NOT NULL GROUP BY network"
+            f"SELECT network, max(stage), max(history_s) FROM ({HISTORY_PLACES}) GROUP BY network"
         )
-        with self._lock:
-            try:
-                return {row[0]: row[1:] for row in self._connect().execute(query)}
-            except (sqlite3.Error, OSError) as error:
-                self._recover(error)
-                return {}
+        return {row[0]: row[1:] for row in self._read(query)}
+
+    def queue_depths(self) -> list[QueueDepthRow]:
+        return list(map(QueueDepthRow._make, self._read("SELECT * FROM queue_depths")))
 
     def close(self) -> None:
         self._stopping.set()
@@ -102,6 +99,14 @@ class Store:
         self.flush()
         if self._connection:
             self._connection.close()
+
+    def _read(self, query: str) -> list[Any]:
+        with self._lock:
+            try:
+                return self._connect().execute(query).fetchall()
+            except (sqlite3.Error, OSError) as error:
+                self._recover(error)
+                return []
 
     def _run(self) -> None:
         while not self._stopping.wait(_WRITE_INTERVAL_S):
@@ -119,8 +124,7 @@ class Store:
         return self._connection
 
     def _prepare(self, connection: sqlite3.Connection) -> None:
-        (version,) = connection.execute("PRAGMA user_version").fetchone()
-        if version > SCHEMA_VERSION:
+        if (version := version_of(connection)) > SCHEMA_VERSION:
             raise InputError(
                 f"{self.path}: written by a newer release (schema {version}); upgrade Linkwise, "
                 "or choose another --state-dir"
@@ -129,11 +133,7 @@ class Store:
         connection.execute("PRAGMA journal_mode = WAL")
         connection.execute("PRAGMA synchronous = NORMAL")
         connection.execute("PRAGMA cache_size = -256")  # KiB; appends touch only the last pages
-        if version == 0:
-            connection.executescript(
-                f"BEGIN; {SCHEMA} INSERT INTO device VALUES ('{self.device_id}'); "
-                f"PRAGMA user_version = {SCHEMA_VERSION}; COMMIT;"
-            )
+        migrate(connection, self.device_id)
         row = connection.execute("SELECT device_id FROM device").fetchone()
         self.device_id = row[0] if row else self.device_id
 
@@ -155,7 +155,7 @@ class Store:
             ).fetchone()
             cutoff_s = max(cutoff_s, *(oldest_kept or [cutoff_s]))
         with connection:
-            for table in ("decisions", "outcomes", "events"):
+            for table in ("decisions", "outcomes", "abandoned", "events"):
                 # Rows are in time order, so this stops at the first one that stays.
                 connection.execute(
                     f"DELETE FROM {table} WHERE rowid < coalesce("
@@ -172,6 +172,7 @@ class Store:
                 "(SELECT 1 FROM sessions WHERE sessions.session_id = endings.session_id)",
                 (cutoff_s,),
             )
+            connection.execute("DELETE FROM queue_depths WHERE time_s < ?", (cutoff_s,))
             connection.execute("DELETE FROM models WHERE time_s < ?", (cutoff_s - MODEL_REFRESH_S,))
 
     def _recover(self, error: Exception) -> None:

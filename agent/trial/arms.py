@@ -20,6 +20,7 @@ class Arm:
     tuned: bool = True
     link_data: bool = True
     live_policy: Policy | None = None  # serves live streams in place of `policy`
+    rescue: bool = True  # for players that can give up a download
 
 
 class Trial:
@@ -51,11 +52,13 @@ def _load_arm(arm: ArmSettings, settings: Settings, offline: OnnxPolicy, live: O
             f"model ({settings.model}); leave out its policy or its tuning"
         )
     if arm.policy == PLAYER_POLICY:
-        return Arm(arm.name, PLAYER_POLICY, None, tuned=False)
+        return Arm(arm.name, PLAYER_POLICY, None, tuned=False, rescue=False)
     policy = offline if is_backbone else load_policy(arm.policy or "")
     tuned = is_backbone and arm.tuning is not False
     name = _logged_name(arm.policy or "", policy)
-    return Arm(arm.name, name, policy, tuned, arm.link_data, live if is_backbone else None)
+    return Arm(
+        arm.name, name, policy, tuned, arm.link_data, live if is_backbone else None, arm.rescue
+    )
 
 
 def _logged_name(given: str, policy: Policy) -> str:

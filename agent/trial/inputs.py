@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from agent.state_dir import STORE_FILE
-from agent.store.flat_rows import COLUMNS, EXPORT_VERSION, FlatRow, store_rows
+from agent.store.flat_rows import ADDED_IN_VERSION_2, COLUMNS, EXPORT_VERSION, FlatRow, store_rows
 from modem_bridge.errors import InputError
 from modem_bridge.text import read_lines
 from modem_bridge.traces.recording import HEADER
@@ -22,6 +22,7 @@ GUARDED_STARTS = ("=", "+", "-", "@", "'")
 _EXPORT_ENDINGS = (".csv", ".jsonl", ".ndjson", ".parquet", ".sqlite", ".gz")
 _MAX_CELL_CHARACTERS = 2**20
 _MAX_MAGNITUDE = 1e15
+_ABSENT_IN_VERSION_1: FlatRow = dict.fromkeys(ADDED_IN_VERSION_2)
 
 
 def find_inputs(paths: Iterable[Path]) -> list[Path]:
@@ -63,8 +64,11 @@ def read_rows(path: Path, columns: Collection[str]) -> Iterator[FlatRow]:
     rows = _parquet_rows(path, columns) if magic.startswith(b"PAR1") else _text_rows(path)
     for number, row in rows:
         try:
-            if (_typed(row, "format_version") or 0) > EXPORT_VERSION:
+            version = _typed(row, "format_version") or 1
+            if version > EXPORT_VERSION:
                 raise InputError("written by a newer release; upgrade Linkwise")
+            if version == 1:
+                row = _ABSENT_IN_VERSION_1 | row
             yield {name: _typed(row, name) for name in columns}
         except InputError as error:
             raise InputError(f"{path}: row {number}: {error}") from None
@@ -132,12 +136,16 @@ def _csv_rows(
     path: Path, header: str, lines: Iterator[str], header_number: int
 ) -> Iterator[tuple[int, FlatRow]]:
     csv.field_size_limit(_MAX_CELL_CHARACTERS)
-    reader = csv.reader(chain([header], lines), delimiter=max(DELIMITERS, key=header.count))
+    delimiter = max(DELIMITERS, key=header.count)
+    # A name may start with a space, so spaces are padding only if the header has them too.
+    spaced = f"{delimiter} " in header or f" {delimiter}" in header
+    reader = csv.reader(chain([header], lines), delimiter=delimiter, skipinitialspace=spaced)
     try:
         names = [name.strip().lower() for name in next(reader)]
         is_text = [COLUMNS.get(name, (str,))[0] is str for name in names]
         for number, cells in enumerate(reader, start=header_number + 1):
             if any(map(str.strip, cells)) and not cells[0].startswith("#"):
+                cells = [cell.strip() for cell in cells] if spaced else cells
                 yield number, dict(zip(names, map(_plain_cell, cells, is_text), strict=False))
     except csv.Error as error:
         raise InputError(f"{path}: {error}; export it again") from error

@@ -16,6 +16,7 @@ _NEEDED = (
     *("chosen_rung", "shadow_rung", "fetched_rung", "fetched_kbps", "download_s", "stall_s"),
     *("qoe", "ignored", "segment_s", "session_startup_s", "session_watched_s", "session_stall_s"),
     *("session_missed_decisions", "session_ending", "stall_weight"),
+    *("size_bytes", "duration_s", "viewer_playback_rate", "abandoned", "rescues", "wasted_bytes"),
 )
 
 
@@ -33,6 +34,10 @@ class Totals:
     fallbacks: int = 0
     shadowed: int = 0
     shadow_agreed: int = 0
+    abandoned: int = 0
+    rescues: int = 0  # those of the abandoned downloads that the daemon gave up
+    wasted_bytes: int = 0
+    segment_bytes: int = 0
 
     def add(self, other: "Totals") -> None:
         for total in fields(self):
@@ -67,11 +72,16 @@ class _Session:
         totals.decisions += row["number"] > 0
         self.stall_weight = row["stall_weight"] or 0
         totals.fallbacks += row["fell_back"] or 0
+        totals.abandoned += row["abandoned"] or 0
+        totals.rescues += row["rescues"] or 0
+        totals.wasted_bytes += row["wasted_bytes"] or 0
         if row["shadow_rung"] is not None and rung is not None:
             totals.shadowed += 1
             totals.shadow_agreed += row["shadow_rung"] == rung
         if rung is not None and row["ignored"] not in (DUPLICATE, INIT_SEGMENT):
-            totals.watched_s += row["segment_s"] or 0
+            video_s = row["duration_s"] or row["segment_s"] or 0
+            totals.watched_s += video_s / (row["viewer_playback_rate"] or 1)
+            totals.segment_bytes += row["size_bytes"] or 0
             totals.stall_s += row["stall_s"] or 0
             if row["qoe"] is None:
                 self.first_download_s = row["download_s"]

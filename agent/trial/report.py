@@ -21,6 +21,8 @@ TITLES = {
     "stall_ratio": ("Stall ratio", "{:.2%}"),
     "startup_s": ("Start-up delay, s", "{:.2f}"),
     "switches_per_minute": ("Switches a minute", "{:.2f}"),
+    "rescues_per_hour": ("Rescues an hour", "{:.1f}"),
+    "wasted_share": ("Wasted bytes", "{:.2%}"),
 }
 
 
@@ -78,6 +80,9 @@ def _describe(playbacks: Sequence[Playback]) -> Report:
         "decisions": totals.decisions,
         "watched_h": totals.watched_s / 3600,
         "fallbacks": totals.fallbacks,
+        "abandoned": totals.abandoned,
+        "rescues": totals.rescues,
+        "wasted_bytes": totals.wasted_bytes,
         "shadow_agreement": totals.shadow_agreed / totals.shadowed if totals.shadowed else None,
         "endings": dict(Counter(playback.ending for playback in playbacks)),
         "players": dict(Counter(playback.player for playback in playbacks if playback.player)),

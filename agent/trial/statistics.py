@@ -23,6 +23,11 @@ METRICS: dict[str, Callable[[Playback], tuple[float, float]]] = {
     "stall_ratio": lambda p: (p.totals.stall_s, p.totals.stall_s + p.totals.watched_s),
     "startup_s": lambda p: (p.startup_s or 0, p.startup_s is not None),
     "switches_per_minute": lambda p: (p.totals.switches, p.totals.watched_s / 60),
+    "rescues_per_hour": lambda p: (p.totals.rescues, p.totals.watched_s / 3600),
+    "wasted_share": lambda p: (
+        p.totals.wasted_bytes,
+        p.totals.wasted_bytes + p.totals.segment_bytes,
+    ),
 }
 
 

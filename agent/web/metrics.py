@@ -15,7 +15,7 @@ from prometheus_client.utils import floatToGoString
 
 from agent.protocol import linkwise_pb2 as pb
 from agent.serving.controller import Controller
-from agent.serving.journal import LATENCY_BOUNDS_S
+from agent.serving.tallies import LATENCY_BOUNDS_S
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 Values = float | Mapping[str, float] | Mapping[tuple[str, str], float]
@@ -37,13 +37,20 @@ class Metrics(Collector):
         return generate_latest(self)
 
     def collect(self) -> Iterator[Metric]:
-        journal = self._controller.journal
+        tallies = self._controller.journal.tallies()
         status = self._controller.get_status(pb.GetStatusRequest())
         tuner = status.tuner
-        yield _family("decisions_total", "Decisions.", journal.decisions, "arm", "policy")
+        yield _family("decisions_total", "Decisions.", tallies.decisions, "arm", "policy")
         yield _family(
-            "stall_seconds_total", "Stalls that players reported.", journal.stall_s, "arm"
+            "stall_seconds_total", "Stalls that players reported.", tallies.stall_s, "arm"
         )
+        yield _family(
+            "abandoned_downloads_total", "Downloads given up.", tallies.abandoned, "arm", "by"
+        )
+        yield _family(
+            "wasted_bytes_total", "Bytes of those downloads.", tallies.wasted_bytes, "arm"
+        )
+        yield _family("segment_bytes_total", "Bytes of segments.", tallies.segment_bytes, "arm")
         yield _family("fallbacks_total", "Failures of a policy.", status.fallbacks)
         yield _family("open_sessions", "Sessions now open.", status.open_sessions)
         yield _family("store_dropped_rows_total", "Rows not written.", status.store_dropped_rows)
@@ -65,6 +72,6 @@ class Metrics(Collector):
         yield HistogramMetricFamily(
             "linkwise_decision_seconds",
             "Time spent on a decision, without the transport.",
-            list(zip(bounds, accumulate(journal.latency_counts), strict=True)),
-            journal.latency_sum_s,
+            list(zip(bounds, accumulate(tallies.latency_counts), strict=True)),
+            tallies.latency_sum_s,
         )

@@ -87,7 +87,8 @@ def test_idle_grants_and_a_counter_on_another_interface_are_not_used(rig):
     ]
     rig.client.push_link_samples([*idle, *counter_samples(0.01, 8)])
     reply = rig.open().decide(download("mid", ended_ago_s=3), buffer_s=8)
-    assert reply.link_data == messages.LINK_DATA_NONE
+    assert (reply.link_data, list(reply.link_fields)) == (messages.LINK_DATA_SET_ASIDE, [])
+    assert "set aside" in reply.reason
 
 
 def test_a_collapse_at_the_end_of_a_download_lowers_the_choice(rig):
