@@ -25,10 +25,12 @@ from offline_models.policies.catalog import RULES, load_policy
 from offline_models.simulation.episodes import play, simulate
 
 _KBPS = PENSIEVE_LADDER.bitrates_kbps
+_LINK_MBPS = 4.0
 OPEN_REQUEST = pb.OpenSessionRequest(
     ladder=[pb.Rung(id=str(rung), bitrate_kbps=kbps) for rung, kbps in enumerate(_KBPS)],
     segment_s=4,
     buffer_target_s=30,
+    can_abandon=True,
 )
 
 
@@ -41,12 +43,27 @@ def decide_requests(session_id: str) -> list[pb.DecideRequest]:
             buffer_s=rng.uniform(5, 30),
             last_download=pb.Download(
                 rung_id=str(number % 3 + 2),
-                size_bytes=round(_KBPS[number % 3 + 2] * 500),
-                download_s=rng.uniform(2.5, 4.5),
+                size_bytes=round(3.5 * _LINK_MBPS * 1e6 / 8),  # as the link samples say
+                download_s=3.5 * rng.uniform(0.9, 1.1) + 0.08,
                 first_byte_s=0.08,
             ),
         )
         for number in range(60)
+    ]
+
+
+def check_requests(session_id: str) -> list[pb.CheckDownloadRequest]:
+    """Six checks on a download that is a little slow, and is kept."""
+    return [
+        pb.CheckDownloadRequest(
+            session_id=session_id,
+            rung_id="5",
+            received_bytes=round((elapsed_s - 0.08) * _LINK_MBPS * 1e6 / 8),
+            elapsed_s=elapsed_s,
+            first_byte_s=0.08,
+            buffer_s=15 - elapsed_s,
+        )
+        for elapsed_s in (1.5, 2, 2.5, 3, 3.5, 4)
     ]
 
 
@@ -57,7 +74,7 @@ def link_samples(since_s: float) -> pb.PushLinkSamplesRequest | None:
     radio = {"mac_rate_mbps": 4, "prb": 30, "mcs": 12, "sinr_db": 9, "rsrp_dbm": -99, "cqi": 8}
     request = pb.PushLinkSamplesRequest()
     for tenths in reversed(range(int(since_s * 10))):
-        request.samples.add(ended_ago_s=tenths / 10, period_s=0.1, receive_rate_mbps=4)
+        request.samples.add(ended_ago_s=tenths / 10, period_s=0.1, receive_rate_mbps=_LINK_MBPS)
         if tenths % 10 == 0:
             request.samples.add(ended_ago_s=tenths / 10, period_s=1, **radio)
     return request

@@ -12,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,13 +20,14 @@ from pathlib import Path
 import grpc
 import numpy as np
 import psutil
+from google.protobuf.message import Message
 
 import agent
 import modem_bridge
 import offline_models
 from agent.client import messages as pb
 from benchmarks import in_process
-from benchmarks.in_process import OPEN_REQUEST, decide_requests, link_samples
+from benchmarks.in_process import OPEN_REQUEST, check_requests, decide_requests, link_samples
 from modem_bridge.traces.trace import Floats
 
 _BARE_SERVER = """
@@ -61,10 +62,9 @@ class Server:
     def method(self, name: str) -> "grpc.UnaryUnaryMultiCallable[bytes, bytes]":
         return self._channel.unary_unary(f"/linkwise.v1.Linkwise/{name}")
 
-    def open_session(self) -> list[bytes]:
+    def open_session(self) -> str:
         reply = self.method("OpenSession")(OPEN_REQUEST.SerializeToString())
-        session_id = pb.OpenSessionResponse.FromString(reply).session_id
-        return [request.SerializeToString() for request in decide_requests(session_id)]
+        return pb.OpenSessionResponse.FromString(reply).session_id
 
     def status(self) -> pb.GetStatusResponse:
         return pb.GetStatusResponse.FromString(self.method("GetStatus")(b""))
@@ -98,6 +98,10 @@ def _serving(settings: str | None) -> Iterator[Server]:
             server.close()
 
 
+def _encoded(requests: Iterable[Message]) -> list[bytes]:
+    return [request.SerializeToString() for request in requests]
+
+
 def _timed(
     call: Callable[[bytes], object], requests: Iterator[bytes], rest_s: float
 ) -> list[float]:
@@ -111,16 +115,21 @@ def _timed(
 
 
 def _latencies_s(bare: Server, daemon: Server, calls: int, rest_s: float = 0.001) -> Floats:
-    """[server, call]. Players rest between calls, and link samples come at their natural rate."""
-    requests, times_s = itertools.cycle(daemon.open_session()), (list[float](), list[float]())
+    """[empty call, Decide or CheckDownload; call]. Link samples come at their natural rate."""
+    session_id, check = daemon.open_session(), daemon.method("CheckDownload")
+    decides = itertools.cycle(_encoded(decide_requests(session_id)))
+    checks = itertools.cycle(_encoded(check_requests(session_id)))
+    times_s = list[float](), list[float](), list[float]()
     pushed_s = time.monotonic() - 10
     for _ in range(calls // _BURST):
         if samples := link_samples(time.monotonic() - pushed_s):
             daemon.method("PushLinkSamples")(samples.SerializeToString())
             pushed_s = time.monotonic()
-            assert pb.DecideResponse.FromString(daemon.decide(next(requests))).link_fields
+            assert pb.DecideResponse.FromString(daemon.decide(next(decides))).link_fields
+            assert pb.CheckDownloadResponse.FromString(check(next(checks))).link_fields
         times_s[0].extend(_timed(bare.decide, itertools.repeat(b""), rest_s))
-        times_s[1].extend(_timed(daemon.decide, requests, rest_s))
+        times_s[1].extend(_timed(daemon.decide, decides, rest_s))
+        times_s[2].extend(_timed(check, checks, rest_s))
     return np.array(times_s)
 
 
@@ -147,7 +156,7 @@ def measure(calls: int) -> dict[str, float]:
             idle_share = (sum(daemon.process.cpu_times()[:2]) - cpu_s) / _IDLE_S
             p50, p99 = np.percentile(_latencies_s(bare, daemon, calls), [50, 99], axis=1)
             memory = [server.process.memory_info().rss for server in (bare, daemon)]
-            sessions = [daemon.open_session() for _ in range(_SESSIONS)]
+            sessions = [_encoded(decide_requests(daemon.open_session())) for _ in range(_SESSIONS)]
             rates = (
                 _calls_per_s(bare, [[b""] * len(sessions[0])] * _SESSIONS),
                 _calls_per_s(daemon, sessions),
@@ -159,6 +168,8 @@ def measure(calls: int) -> dict[str, float]:
     return {
         "decide_p50_ratio": p50[1] / p50[0],
         "decide_p99_ratio": p99[1] / p99[0],
+        "check_p50_ratio": p50[2] / p50[0],
+        "check_p99_ratio": p99[2] / p99[0],
         "tuning_p99_ratio": busy[1] / p99[1],
         "models_swapped": swaps,
         "decision_ratio": in_process.decision_s() / p50[0],

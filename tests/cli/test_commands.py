@@ -171,7 +171,7 @@ def test_serve_answers_the_example_player_and_stops_cleanly_on_sigterm(tmp_path)
         lines = subprocess.run(
             example, capture_output=True, text=True, check=True
         ).stdout.splitlines()
-        assert len(lines) == 20 and "720p" in lines[10]
+        assert len(lines) == 20 and "720p" in lines[10] and "rescued on 240p" in lines[14]
         assert linkwise_json("status", "--state-dir", tmp_path)["decisions"] == 20
         linkwise("tuning", "pause", "--state-dir", tmp_path)
         assert client.status().tuner.paused

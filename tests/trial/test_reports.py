@@ -11,7 +11,7 @@ import pandas
 import pytest
 from support import ROOT, Rig, download, linkwise, linkwise_json, wait_for
 
-from agent.client import Viewing, messages
+from agent.client import AbandonedDownload, Viewing, messages
 from agent.export import export_decisions
 from agent.store.flat_rows import COLUMNS
 from agent.trial.playbacks import Playback, Totals, read_playbacks
@@ -212,3 +212,53 @@ def test_the_simulated_fleet_finds_that_ea3c_beats_bb(tmp_path, request, real):
     command = [sys.executable, ROOT / "examples/simulated_fleet.py", tmp_path, *traces]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert "ea3c against bb: better" in printed
+
+
+@pytest.mark.parametrize("gap", [", ", " , ", "; "])
+def test_an_export_saved_with_spaces_round_its_commas_reads_the_same(tmp_path, gap):
+    with Rig(tmp_path / "state") as rig:
+        watch(rig, "one")
+    export_decisions(tmp_path / "state" / STORE, tmp_path / "a.csv")
+    with (tmp_path / "a.csv").open() as file:
+        lines = [
+            gap.join('"{}"'.format(c.replace('"', '""')) if "," in c else c for c in row)
+            for row in csv.reader(file)
+        ]
+    (tmp_path / "b.csv").write_text("\n".join(lines))
+    assert report_of(tmp_path / "b.csv") == report_of(tmp_path / "a.csv")
+
+
+def test_rescues_and_wasted_bytes_are_exported_and_reported_and_are_no_segments(tmp_path):
+    with Rig(tmp_path / "state") as rig:
+        playback = rig.open(can_abandon=True)
+        playback.decide(download("uhd", 20), buffer_s=4, playback_rate=2)
+        assert playback.check("uhd", received_bytes=1000, elapsed_s=2, buffer_s=2).abandon
+        given_up = [
+            AbandonedDownload(rung_id=rung_id, received_bytes=250_000, elapsed_s=2)
+            for rung_id in ("uhd", "mid")
+        ]
+        playback.close(download("sd", duration_s=2), abandoned=given_up)
+    store, out = tmp_path / "state" / STORE, tmp_path / "a.csv"
+    export_decisions(store, out)
+    last = pandas.read_csv(out).iloc[-1]
+    assert (last["abandoned"], last["rescues"], last["wasted_bytes"]) == (2, 1, 500_000)
+    assert [each["given_up_by"] for each in json.loads(last["abandoned_downloads"])] == [
+        "daemon",
+        "player",
+    ]
+    assert report_of(out) == report_of(store)
+    arm = report_of(out)["arms"]["default"]
+    assert (arm["bitrate_mbps"]["mean"], arm["wasted_share"]["mean"]) == (1, 0.1)
+    assert arm["rescues_per_hour"]["mean"] == pytest.approx(3600 / 3)  # 6 s of video, at 2x
+
+
+@pytest.mark.parametrize("ending", ["jsonl", "parquet"])
+def test_a_first_version_export_reads_in_every_format(tmp_path, ending):
+    released, out = ROOT / "tests/released/v1/export.csv", tmp_path / f"old.{ending}"
+    table = pandas.read_csv(released, float_precision="round_trip")
+    if ending == "parquet":
+        table.to_parquet(out)
+    else:
+        table.to_json(out, orient="records", lines=True, double_precision=15)
+    arms = [report_of(path)["arms"]["default"] for path in (out, released)]
+    assert arms[0]["qoe"] == pytest.approx(arms[1]["qoe"]) and arms[0]["rescues"] == 0

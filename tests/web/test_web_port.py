@@ -10,7 +10,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 from support import LINKWISE, ROOT, Rig, download
 
-from agent.client import LinkSample, messages
+from agent.client import AbandonedDownload, LinkSample, messages
 from agent.settings import load_settings
 from modem_bridge.errors import InputError
 
@@ -102,19 +102,29 @@ def test_a_web_port_in_use_is_refused(web, tmp_path):
         pass
 
 
+def rescued(playback):
+    """Leaves 250 kB wasted."""
+    progress = {"received_bytes": 250_000, "elapsed_s": 9}
+    assert playback.check("uhd", **progress, buffer_s=1).abandon
+    return [AbandonedDownload(rung_id="uhd", **progress)]
+
+
 def test_prometheus_reads_the_metrics(web):
-    web.open().decide(download(), buffer_s=4, stall_s=1.5)
+    playback = web.open(can_abandon=True)
+    playback.decide(download(), buffer_s=4, stall_s=1.5, abandoned=rescued(playback))
     families = text_string_to_metric_families(ask(web, "/metrics")[1].decode())
     found = {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
     assert found["linkwise_decisions_total", 'a"\\', "offline"] == 1
     assert found["linkwise_stall_seconds_total", 'a"\\'] == 1.5
+    assert found["linkwise_abandoned_downloads_total", 'a"\\', "daemon"] == 1
+    assert found["linkwise_wasted_bytes_total", 'a"\\'] == 250_000
     assert found["linkwise_decision_seconds_bucket", "+Inf"] == 1
 
 
 def test_the_node_client_needs_only_the_proto(web, node_modules):
     command = ["node", ROOT / "examples/node_player.js", web.daemon.address]
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
-    assert len(lines) == 20 and "720p" in lines[10]
+    assert len(lines) == 20 and "720p" in lines[10] and "rescued on 240p" in lines[14]
 
 
 def test_the_adapters_pack_with_their_types_and_no_dependencies(tmp_path, node_modules):
@@ -153,6 +163,11 @@ def test_the_dashboard_shows_a_session_as_text_and_loads_nothing_from_outside(we
     page.get_by_text("13.5 dB").wait_for()
     assert page.inner_text("#stage") == "Stage 5"
     assert page.locator("#rates .rung.steps").get_attribute("d").count("V") == 4
+    playback = web.open(can_abandon=True)
+    playback.close(abandoned=rescued(playback))
+    page.get_by_text("0.3 MB wasted, 4.8% of all.").wait_for()
+    assert page.inner_text("#rescues") == "1"
+    assert page.locator("#rates path.rescue").get_attribute("d").count("M") == 1
     assert HOSTILE in page.inner_text("#about")
     assert all(url.startswith(web.url) for url in requested)
 

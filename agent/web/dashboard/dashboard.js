@@ -81,7 +81,18 @@ function showStatus(/** @type {any} */ status, /** @type {any} */ latest) {
   find("#budget-used").value = used / tuner.cpu_budget;
 }
 
-function showPlayback(/** @type {any[]} */ decisions, /** @type {number} */ windowS) {
+function showRescues(/** @type {any} */ totals) {
+  const share = totals.wasted_bytes / (totals.wasted_bytes + totals.segment_bytes || 1);
+  const byPlayers = totals.abandoned - totals.rescues;
+  find("#rescues").textContent = totals.rescues;
+  find("#waste").textContent = totals.abandoned
+    ? `${(totals.wasted_bytes / 1e6).toFixed(1)} MB wasted, ${(share * 100).toFixed(1)}% of all.` +
+      (byPlayers ? ` Players gave up ${byPlayers} more by their own rules.` : "")
+    : "No download has been given up.";
+}
+
+/** @param {{ decisions: any[], rescues: any[], window_s: number }} snapshot */
+function showPlayback({ decisions, rescues, window_s: windowS }) {
   /** @type {(some: any[], key: string) => number[][]} */
   const points = (some, key) => some.filter((d) => d[key] !== null).map((d) => [d.time_s, d[key]]);
   const sessions = [...new Set(decisions.map((d) => d.session_id))].map((id) =>
@@ -102,6 +113,8 @@ function showPlayback(/** @type {any[]} */ decisions, /** @type {number} */ wind
       },
     ]),
   };
+  const rescued = rescues.map((rescue) => [rescue.time_s, rescue.bitrate_kbps / 1000]);
+  charts.rates.push({ kind: "rescue", shape: "dots", points: rescued });
   for (const [id, series] of Object.entries(charts)) {
     draw(find(`#${id} svg`), windowS, series, true);
     find(`#${id} .empty`).hidden = decisions.length > 0;
@@ -156,7 +169,8 @@ async function refresh() {
     snapshot.status,
     snapshot.status.open_sessions ? snapshot.decisions.at(-1) : undefined,
   );
-  showPlayback(snapshot.decisions, snapshot.window_s);
+  showRescues(snapshot.totals);
+  showPlayback(snapshot);
   showLink(snapshot);
   showEvents(snapshot);
 }
