@@ -30,6 +30,9 @@ from offline_models.playback.stream import LOOKAHEAD_SEGMENTS
 from offline_models.rescue.watch import Verdict
 
 _MAX_IDLE_S = 60.0
+# A download that brought next to nothing counts as this share of the lowest bitrate. Any slower,
+# every rung's inputs would reach their limit, and a model could no longer tell them apart.
+_DEAD_LINK_SHARE = 0.2
 
 
 class Outcome(NamedTuple):
@@ -157,7 +160,7 @@ class Session:
         if repeated:
             return [_no_segment(download, cleaning.DUPLICATE, now_s)] if download else []
         earlier, later = self._place_abandoned(report, slept, now_s)
-        outcomes, alone = earlier, earlier + later
+        outcomes = alone = earlier + later
         if download:
             duration_s = download.duration_s or self._next_duration_s
             nominal_bytes = self.description.bitrates_kbps[download.rung] * 1000 / 8 * duration_s
@@ -211,7 +214,10 @@ class Session:
         if not outcome.ignored:
             transfer_s = outcome.end_s - outcome.start_s
             timing = Timing(download.download_s - transfer_s, transfer_s, None)
-            self.state.record_abandoned(_measured(download, timing, outcome.end_s, now_s, link))
+            measured = _measured(download, timing, outcome.end_s, now_s, link)
+            least_mbit = _DEAD_LINK_SHARE * self.state.streams.bitrate_mbps.item(0) * transfer_s
+            size_mbit = max(download.size_bytes * MBIT_PER_BYTE, least_mbit)
+            self.state.record_abandoned(measured._replace(size_mbit=size_mbit))
             self._download_ended_s, self._is_replacing = outcome.end_s, True
 
     def _take_segment(

@@ -25,7 +25,7 @@ def at_the_top(rig, **fields):
 
 def crawl(playback, **fields):
     """3 s into the top rung at 1 Mbit/s, which would take 29 s more."""
-    progress = {"received_bytes": 375_000, "elapsed_s": 3.1, "first_byte_s": 0.1, "buffer_s": 9}
+    progress = {"received_bytes": 375_000, "elapsed_s": 3.1, "first_byte_s": 0.1, "buffer_s": 4}
     return playback.check("uhd", **progress | fields)
 
 
@@ -75,7 +75,7 @@ def test_the_link_samples_of_that_moment_show_a_collapse_that_the_mean_hides(rig
 def test_a_pause_keeps_a_slow_download_and_double_speed_halves_the_time_for_it(rig):
     paused = crawl(at_the_top(rig)[0], paused=True)
     assert (paused.abandon, paused.check_after_s) == (False, 0.5)
-    slow = {"received_bytes": 1_000_000, "buffer_s": 10}  # 9 s to go
+    slow = {"received_bytes": 1_000_000, "buffer_s": 6}
     assert not crawl(at_the_top(rig)[0], **slow).abandon
     assert crawl(at_the_top(rig)[0], **slow, playback_rate=2).abandon
 
@@ -122,7 +122,7 @@ def test_a_download_that_the_player_gave_up_lowers_the_next_choice_unless_it_was
         return playback.decide(buffer_s=12, abandoned=[given_up(**fields)])
 
     assert after().bitrate_kbps < 8000
-    assert after(received_bytes=0, first_byte_s=None).bitrate_kbps < 8000
+    assert after(received_bytes=0, first_byte_s=None).bitrate_kbps <= 1000
     seek = after(received_bytes=0, elapsed_s=0.49)
     assert seek.bitrate_kbps == 8000 and "given up at once" in seek.reason
 
@@ -138,10 +138,11 @@ def test_a_given_up_download_that_is_sent_twice_counts_once(tmp_path, request_nu
 
 
 def test_each_network_learns_its_queue_and_keeps_it_over_a_restart(tmp_path):
-    def wait_expected_s(rig, network):
+    def believed_mbit(rig, network):
         rig.now_s += 100
         rig.client.push_link_samples([LinkSample(network=network, rssi_dbm=-70)])
-        return crawl(at_the_top(rig)[0], buffer_s=16).check_after_s
+        session_id = at_the_top(rig)[0].session_id
+        return rig.daemon.controller._sessions.find(session_id).state.queue_mbit.item()
 
     with Rig(tmp_path) as rig:
         rig.client.push_link_samples([LinkSample(network="cellular", rssi_dbm=-70)])
@@ -151,7 +152,8 @@ def test_each_network_learns_its_queue_and_keeps_it_over_a_restart(tmp_path):
         ("cellular", pytest.approx(100, abs=25))
     ]
     with Rig(tmp_path) as rig:
-        assert wait_expected_s(rig, "cellular") < wait_expected_s(rig, "wifi")
+        assert believed_mbit(rig, "cellular") == pytest.approx(0.8, abs=0.2)
+        assert believed_mbit(rig, "wifi") == 4
 
 
 def test_speed_needs_a_faster_link_and_holds_until_it_is_changed(tmp_path):

@@ -255,7 +255,7 @@ def test_rescues_and_wasted_bytes_are_exported_and_reported_and_are_no_segments(
 @pytest.mark.parametrize("ending", ["jsonl", "parquet"])
 def test_a_first_version_export_reads_in_every_format(tmp_path, ending):
     released, out = ROOT / "tests/released/v1/export.csv", tmp_path / f"old.{ending}"
-    table = pandas.read_csv(released, float_precision="round_trip")
+    table = pandas.read_csv(released)
     if ending == "parquet":
         table.to_parquet(out)
     else:
