@@ -7,6 +7,7 @@ have() { command -v "$1" > /dev/null; }
 
 missing=()
 have ffmpeg || missing+=(ffmpeg)
+have mpv || missing+=(mpv)
 have npm || missing+=(npm)
 [ -n "${CHROMIUM:-}" ] || have chromium || have chromium-browser || have google-chrome ||
   missing+=(chromium)

@@ -15,6 +15,7 @@ from agent.cli import (
     evaluate,
     live,
     modem,
+    play,
     replay,
     serve,
     status,
@@ -34,6 +35,8 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command("demo")(demo.demo)
+app.command("play")(play.play)
+app.command("proxy")(play.proxy)
 app.command("serve")(serve.serve)
 app.command("status")(status.status)
 app.command("doctor")(doctor.doctor)
