@@ -8,7 +8,7 @@ from itertools import islice
 from pathlib import Path
 
 from agent.store.flat_rows import COLUMNS, FlatRow, store_rows
-from agent.store.queries import read_device_id, read_history_spans, read_outcomes
+from agent.store.queries import read_device_id, read_downloads, read_history_spans
 from agent.trial.inputs import GUARDED_STARTS, need_pyarrow
 from agent.tuning.history import build_history
 from modem_bridge.durable import write_atomically
@@ -90,7 +90,7 @@ def export_traces(store: Path, folder: Path) -> int:
     count = 0
     for network, first_s, last_s in spans:
         for piece in range(int(first_s // _TRACE_S), math.ceil(last_s / _TRACE_S)):
-            outcomes = read_outcomes(store, network, piece * _TRACE_S, (piece + 1) * _TRACE_S)
+            outcomes = read_downloads(store, network, piece * _TRACE_S, (piece + 1) * _TRACE_S)
             if outcomes and (blocks := build_history(outcomes).blocks):
                 content = format_trace(join_traces(list(blocks.values()))).encode()
                 write_atomically(folder / f"{device_id}-{network}-{piece:05}.csv", content)

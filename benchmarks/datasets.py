@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
+from tempfile import NamedTemporaryFile
 from typing import Literal
 
 import numpy as np
@@ -127,10 +128,13 @@ def drivers(part: Part) -> list[Trace]:
     """Hours of leo-drive on each network, Starlink first. No backbone is trained on them."""
     lives = []
     for name, file in (("Starlink", "mob"), ("AT&T drive", "att"), ("Verizon drive", "vz")):
-        (whole,) = read_traces([DATA_DIR / "leo-drive" / f"{file}_all_area.csv"])
-        third_s = whole.duration_s / 3
-        span_s = (third_s, whole.duration_s) if part == "test" else (0, third_s)
-        lives.append(replace(whole.cut(*span_s), name=name))
+        # The split goes by the lines as stored, and the reader puts drives in time order.
+        header, *lines = (DATA_DIR / f"leo-drive/{file}_all_area.csv").read_text().splitlines()
+        third = len(lines) // 3
+        with NamedTemporaryFile("w", suffix=".csv") as own:
+            print(header, *(lines[third:] if part == "test" else lines[:third]), sep="\n", file=own)
+            own.flush()
+            lives.append(replace(read_traces([Path(own.name)])[0], name=name))
     return lives
 
 

@@ -6,11 +6,11 @@ from functools import cached_property
 from pathlib import Path
 
 from agent.client import Client, messages
-from agent.daemon import start_daemon
-from agent.replay.paired import Paired, Tenure, measure_paired
+from agent.daemon import Daemon, start_daemon
+from agent.replay.paired import Paired, Tenure, measure_paired, play_as_served
 from agent.replay.player import Player, Timeline
 from agent.settings import PLAYER_POLICY, Settings, TuningSettings, WebSettings
-from agent.tuning.episodes import play_policy, simulate_from
+from agent.tuning.episodes import simulate_from
 from agent.tuning.process import TunerProcess
 from agent.tuning.runners import Runner, VirtualRunner
 from modem_bridge.errors import InputError
@@ -18,6 +18,7 @@ from modem_bridge.sources.replay import ReplaySource
 from modem_bridge.traces import Trace
 from offline_models.playback.stream import Stream
 from offline_models.simulation.episodes import Scores, concatenate_scores, score
+from offline_models.simulation.simulator import Simulator
 
 _CALL_TIMEOUT_S = 60.0  # a busy machine must not change the result
 
@@ -68,7 +69,7 @@ def run_replay(
         stream.segments * stream.segment_s / stream.playback_rate,
     )
     starts_s: list[float] = []
-    served = []
+    served, offline = [], []
     with (
         start_daemon(settings, lambda: player.now_s, make_runner) as daemon,
         Client(daemon.address, timeout_s=_CALL_TIMEOUT_S) as client,
@@ -76,7 +77,9 @@ def run_replay(
         before = client.status()
         while not starts_s or player.now_s + video_s <= duration_s:
             starts_s.append(player.now_s)
-            simulator = simulator_at([player.now_s])
+            simulator, twin = simulator_at([player.now_s]), simulator_at([player.now_s])
+            _share_what_is_known(daemon, twin, player.now_s)
+            offline.append(play_as_served(twin, daemon.offline))
             steps = player.watch(
                 simulator,
                 daemon,
@@ -98,7 +101,7 @@ def run_replay(
         player.now_s,
         starts_s,
         concatenate_scores(served),
-        concatenate_scores([play_policy(simulator_at([s]), daemon.offline) for s in starts_s]),
+        concatenate_scores(offline),
         player.timeline,
         network.switch_stage if network.HasField("switch_stage") else None,
         network.promotions - earlier.promotions,
@@ -108,3 +111,11 @@ def run_replay(
         [Tenure(0.0, daemon.offline), *player.tenures],
         serving_model,
     )
+
+
+def _share_what_is_known(daemon: Daemon, simulator: Simulator, now_s: float) -> None:
+    """The offline policy's video begins with the same memory, so that only tuning differs."""
+    controller, link = daemon.controller, daemon.controller.link
+    simulator.state.queue_mbit[:] = controller.queue_depths.mbit(link.network)
+    if recalled := controller.memory.recall(link.network, now_s, link.fresh_values(now_s)):
+        simulator.state.remember(*recalled)

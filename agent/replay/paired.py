@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agent.serving.link_memory import first_rung
 from agent.tuning.episodes import (
     has_a_last_minute,
-    play_policy,
     remember_last_minute,
     simulate_from,
 )
@@ -20,7 +20,9 @@ from agent.tuning.evidence import lower_bound
 from modem_bridge.traces.trace import Floats, Trace
 from offline_models.playback.policy import Policy
 from offline_models.playback.stream import Stream
-from offline_models.simulation.episodes import Scores, concatenate_scores
+from offline_models.rescue.rule import rule_of
+from offline_models.simulation.episodes import Scores, concatenate_scores, score
+from offline_models.simulation.simulator import Simulator
 
 MIN_STARTS, _MAX_STARTS, _START_EVERY_S = 256, 2048, 10.0
 _SEGMENTS_PER_BATCH = 50_000  # bounds memory
@@ -59,6 +61,15 @@ class Paired:
         return float(means.mean()) - lower_bound(means, 0.025)
 
 
+def play_as_served(simulator: Simulator, policy: Policy) -> Scores:
+    """With the daemon's choice of a first rung, and the policy's own keep-or-switch rule."""
+    simulator.judge = rule_of(policy)
+    steps = [simulator.step(first_rung(simulator.state))]
+    while not simulator.done:
+        steps.append(simulator.step(policy.choose(simulator.state)))
+    return score(simulator, steps)
+
+
 def measure_paired(
     trace: Trace,
     stream: Stream,
@@ -80,7 +91,7 @@ def measure_paired(
         for first in range(0, len(from_s), batch):
             simulator = simulator_at(from_s[first : first + batch].tolist())
             remember_last_minute(simulator, has_a_last_minute(simulator))
-            parts.append(play_policy(simulator, policy))
+            parts.append(play_as_served(simulator, policy))
         return concatenate_scores(parts)
 
     offline = play(tenures[0].policy, starts_s)

@@ -11,12 +11,13 @@ from agent.serving import requests
 from agent.serving.decision import Decision, decide
 from agent.serving.journal import Journal
 from agent.serving.journal_records import CheckRecord, LoggedDownload, choice_of, record_of
+from agent.serving.link_memory import LinkMemory
 from agent.serving.live_session import LiveSession
 from agent.serving.queue_depths import QueueDepths
 from agent.serving.recent_samples import RecentSamples
 from agent.serving.replies import check_reply, decide_reply
-from agent.serving.reports import Report, read_check, read_report
-from agent.serving.session import Session
+from agent.serving.reports import MBIT_PER_BYTE, Report, read_check, read_report
+from agent.serving.session import Outcome, Session
 from agent.serving.session_table import SessionTable
 from agent.store import Store
 from agent.trial.arms import Trial
@@ -47,7 +48,7 @@ class Controller:
         self.web_url = ""
         self._offline, self._trial, self._tuning, self._store = offline, trial, tuning, store
         self._sessions = SessionTable(lambda session: self._end(session, "abandoned"))
-        self._queue_depths = QueueDepths(store)
+        self.queue_depths, self.memory = QueueDepths(store), LinkMemory()
         self._started_s, self._push_limit = clock(), requests.PushLimit()
 
     def has_players(self) -> bool:
@@ -151,16 +152,30 @@ class Controller:
         self, session: Session, report: Report, now_s: float, network: str
     ) -> list[LoggedDownload]:
         """The tuner's count cannot wait for the journal: the choice and the reply use it."""
-        session.state.queue_mbit[0] = known_mbit = self._queue_depths.mbit(network)
+        session.state.queue_mbit[0] = known_mbit = self.queue_depths.mbit(network)
         outcomes = session.update(report, now_s, self._link_for(session))
         if (learnt_mbit := session.state.queue_mbit.item()) != known_mbit:
-            self._queue_depths.keep(network, learnt_mbit)
+            self.queue_depths.keep(network, learnt_mbit)
+        if not session.description.live:  # its downloads are paced by an encoder
+            self._share_memory(session, outcomes, now_s, network)
         downloads = []
         for outcome in outcomes:
             span_s = outcome.start_s, outcome.end_s
             place = None if outcome.ignored else self._tuning.count_download(network, *span_s)
             downloads.append(LoggedDownload(outcome, place, self.link.during(*span_s)))
         return downloads
+
+    def _share_memory(
+        self, session: Session, outcomes: list[Outcome], now_s: float, network: str
+    ) -> None:
+        """A playback begins with what earlier ones measured, and adds its own for the next."""
+        signal = self._link_for(session).fresh_values(now_s)
+        if not session.decisions and (recalled := self.memory.recall(network, now_s, signal)):
+            session.state.remember(*recalled)
+        for download, ignored, start_s, end_s, *_ in outcomes:
+            if not ignored:
+                size_mbit = download.size_bytes * MBIT_PER_BYTE
+                self.memory.note(network, end_s, size_mbit, end_s - start_s, signal)
 
     def _choose(self, session: Session, network: str) -> Decision:
         arm = session.arm

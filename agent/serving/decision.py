@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from agent.protocol import linkwise_pb2 as pb
+from agent.serving.link_memory import first_rung
 from agent.trial.arms import Arm
 from offline_models.live.state import LiveState
 from offline_models.live.stream import SAFE_LEVEL
 from offline_models.playback.features import Features, Inputs
-from offline_models.playback.policy import at_most, best_allowed
+from offline_models.playback.policy import best_allowed
 from offline_models.playback.state import PlayerState
 from offline_models.policies.onnx_policy import OnnxPolicy
 from offline_models.policies.rules import RateBased
@@ -46,7 +47,7 @@ def decide(
     if arm.policy is None:
         return Decision(None, pb.POLICY_KIND_PLAYER)
     if not state.downloads:
-        rung = int(at_most(state.last_rung, state.allowed)[0])
+        rung = int(first_rung(state)[0])
         return Decision(rung, pb.POLICY_KIND_STARTUP, rescue_rule=rule_of(tuned or arm.policy))
     fell_back = False
     offline = (isinstance(state, LiveState) and arm.live_policy) or arm.policy

@@ -98,7 +98,10 @@ def _explain(decision: Decision, session: Session, link_data: "pb.LinkData.Value
     if decision.policy == pb.POLICY_KIND_PLAYER:
         return "this trial arm leaves the choice to the player"
     if decision.policy == pb.POLICY_KIND_STARTUP:
-        return "start-up choice: nothing measured yet"
+        rate_mbps, _, age_s = session.state.memory[0]
+        if age_s == math.inf:
+            return "start-up choice: nothing measured yet"
+        return f"start-up choice: about {rate_mbps:.3g} Mbit/s, as measured {age_s:.0f} s ago"
     state, speed = session.state, session.playback_rate
     name = POLICY_NAMES[decision.policy] if decision.model else decision.model_id
     reason = (

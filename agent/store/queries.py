@@ -66,6 +66,14 @@ def _in_history(
     return [(kind._make(row[:-1]), streams[row[-1]]) for row in rows]
 
 
+def read_queue_kb(store: Path, network: str) -> float | None:
+    """None until a rescue has shown it."""
+    with open_for_reading(store) as connection:
+        query = "SELECT queue_kb FROM queue_depths WHERE network = ? ORDER BY rowid DESC"
+        row = connection.execute(query, [network]).fetchone()
+    return row[0] if row else None
+
+
 def read_played_streams(store: Path, sessions: int = 500) -> list[tuple[StreamDescription, int]]:
     """The streams of the latest sessions, each with its measured downloads, oldest first."""
     with open_for_reading(store) as connection:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from agent.store.queries import read_outcomes, read_played_streams
+from agent.store.queries import read_downloads, read_played_streams, read_queue_kb
 from agent.tuning import gate
 from agent.tuning.blocks import block_at, just_before, whole_blocks_by
 from agent.tuning.evidence import gains_of, with_scores
@@ -25,8 +25,10 @@ def run_round(job: Job, heartbeat: Callable[[], None]) -> Result:
 
 
 def _read_history(job: Job, from_s: float, to_s: float) -> History:
-    outcomes = read_outcomes(job.store, job.network, from_s, to_s)
-    return build_history(outcomes, read_played_streams(job.store))
+    outcomes = read_downloads(job.store, job.network, from_s, to_s)
+    return build_history(
+        outcomes, read_played_streams(job.store), read_queue_kb(job.store, job.network)
+    )
 
 
 def _judge(job: Job, from_s: float, heartbeat: Callable[[], None]) -> Result:
@@ -123,7 +125,7 @@ def _read_rare_stretches(job: Job, before_block: int) -> dict[int, Trace]:
     for block in job.rare_blocks:
         if block < before_block:
             span_s = just_before(block - 1), min(just_before(block + 2), job.history_to_s)
-            history = build_history(read_outcomes(job.store, job.network, *span_s))
+            history = build_history(read_downloads(job.store, job.network, *span_s))
             if block in history.blocks:
                 stretches[block] = history.trace(history.blocks)
     return stretches

@@ -12,7 +12,7 @@ EXIT_AFTER_IDLE_S = 240.0  # longer than the gaps between early rounds, to spare
 
 # What a round costs on a 2025 server core. Replay paces rounds by these rather than by measured
 # time, so that a seed gives one result however busy the machine is.
-_NOMINAL_START_CPU_S, _NOMINAL_ROUND_CPU_S, _NOMINAL_ITERATION_CPU_S = 2.0, 0.5, 0.3
+_NOMINAL_START_CPU_S, _NOMINAL_ROUND_CPU_S, _NOMINAL_ITERATION_CPU_S = 2.0, 0.6, 0.45
 
 
 class Runner(Protocol):

@@ -17,19 +17,21 @@ from offline_models.training.rollout import collect
 from offline_models.training.scenarios import EpisodeSampler
 from offline_models.training.update import UpdateRule, pull_towards, trainable, update
 
-SOFTENING = 4.0  # for Progressive; chosen on validation users
+SOFTENING = 6.0  # for Progressive; chosen on validation users
 
 
 @dataclass(frozen=True)
 class ColumnRecipe:
-    rule: UpdateRule = field(default_factory=lambda: UpdateRule(minibatch=512, anchor_weight=0.15))
-    players: int = 128
+    rule: UpdateRule = field(
+        default_factory=lambda: UpdateRule(passes=2, minibatch=512, anchor_weight=0.15)
+    )
+    players: int = 96
     learning_rate: float = 3e-3
     entropy_weight: float = 0.0
     discount: float = 0.98
-    trace_decay: float = 0.8
+    trace_decay: float = 0.6
     rate_jitter: float = 0.15
-    averaged_iterations: float = 6  # the column that is offered is a running mean over these
+    averaged_iterations: float = 3  # the column that is offered is a running mean over these
 
 
 class ColumnTrainer:
@@ -53,11 +55,15 @@ class ColumnTrainer:
     ) -> Iterator[None]:
         """Yields after each iteration, so that the caller can pace it."""
         recipe = self.recipe
+        # Later backbones learnt steadiness from these costs, and a column must not undo that.
+        comfort = self.network.shape.input_version > 1
         for _ in range(iterations):
             simulator = sampler.sample(rng, recipe.players)
             if isinstance(simulator, Simulator):
                 simulator.judge = rescue_rule
-            rollout = collect(self.network, simulator, rng, recipe.discount, recipe.trace_decay)
+            rollout = collect(
+                self.network, simulator, rng, recipe.discount, recipe.trace_decay, comfort=comfort
+            )
             advantage = rollout.advantage - rollout.advantage.mean()
             rollout = rollout._replace(advantage=advantage / (advantage.abs().mean() + 1e-3))
             update(self.network, self.optimiser, rollout, recipe.rule, recipe.entropy_weight, rng)

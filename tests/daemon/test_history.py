@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from support import Rig, download, in_process
 
-from agent.client import LinkSample
+from agent.client import AbandonedDownload, LinkSample
 from agent.settings import TuningSettings
-from agent.store.queries import read_played_streams
+from agent.store.queries import read_downloads, read_played_streams
 from agent.tuning import learner, practice, rare, schedule
 from agent.tuning.history import History, build_history, read_outcomes
 from agent.tuning.jobs import Job
@@ -17,7 +17,7 @@ from offline_models.card import find_model
 
 
 def history_of(rig, network="unknown"):
-    return build_history(read_outcomes(rig.state_dir / "store.sqlite", network, 0, np.inf))
+    return build_history(read_downloads(rig.state_dir / "store.sqlite", network, 0, np.inf))
 
 
 def test_idle_time_junk_and_first_byte_time_are_not_read_as_capacity(tmp_path):
@@ -45,6 +45,38 @@ def test_the_counter_and_the_radio_shape_the_history_within_a_download(tmp_path)
     (trace,) = history_of(rig).blocks.values()
     assert trace.rate_mbps * 0.95 == pytest.approx([6, 6, 2, 2])
     np.testing.assert_equal(trace.link["mcs"], [np.nan, np.nan, np.nan, 7])
+
+
+def test_a_given_up_download_and_the_wait_behind_its_queue_are_part_of_the_history(tmp_path):
+    with Rig(tmp_path) as rig:
+        playback = rig.open(can_abandon=True)
+        rig.watch(5, playback, rate_mbps=8)
+        rig.now_s += 3 + 21
+        given_up = AbandonedDownload(
+            rung_id="uhd", received_bytes=375_000, elapsed_s=3, first_byte_s=0, ended_ago_s=21
+        )
+        replacement = download("low", download_s=21, first_byte_s=20)
+        playback.decide(replacement, buffer_s=4, abandoned=[given_up])
+    history = history_of(rig)
+    trace = history.trace(history.blocks)
+    # After the last good download: 3 s at 1 Mbit/s, 20 s for the queue's 4 Mbit, and the segment.
+    assert trace.period_s[-9:] == pytest.approx([0.5] * 6 + [20, 0.5, 0.5])
+    assert trace.rate_mbps[-9:] == pytest.approx([1 / 0.95] * 6 + [4 / 20] + [2 / 0.95] * 2)
+    assert all(stream.rescue for stream in history.streams)
+
+
+def test_speeds_and_segment_lengths_are_replayed_as_they_were_played(tmp_path):
+    with Rig(tmp_path) as rig:
+        playback = rig.open()
+        for index in range(40):
+            rig.now_s += 4
+            length_s = (2, 6)[index % 2]
+            report = download("mid", size_bytes=250_000 * length_s, duration_s=length_s)
+            playback.decide(report, buffer_s=20, playback_rate=1 if index < 30 else 2)
+    streams = history_of(rig).streams
+    assert [stream.playback_rate for stream in streams] == [1, 1, 1, 2]
+    assert streams[0].durations_s[:3].tolist() == [2, 6, 2]
+    assert streams[0].sizes_bytes[:2, 0] == pytest.approx([125_000, 375_000])  # 500 kbit/s
 
 
 def test_a_column_is_judged_only_on_what_came_after_it_and_trains_within_the_window(
