@@ -1,5 +1,6 @@
 """linkwise serve"""
 
+import gc
 import logging
 import sys
 from typing import Annotated
@@ -58,5 +59,6 @@ def serve(
         _log.info("listening on %s", daemon.address)
         if daemon.tuning.off_because:
             _log.info("tuning is off, because %s", daemon.tuning.off_because)
+        gc.freeze()  # or each full collection would walk every module, and hold up a decision
         tick_until(stopping, daemon.tuning)
     _log.info("stopped")

@@ -9,7 +9,7 @@ from agent.trial.arms import Arm
 from offline_models.live.state import LiveState
 from offline_models.live.stream import SAFE_LEVEL
 from offline_models.playback.features import Features, Inputs
-from offline_models.playback.policy import best_allowed
+from offline_models.playback.policy import best_allowed_of_one
 from offline_models.playback.state import PlayerState
 from offline_models.policies.onnx_policy import OnnxPolicy
 from offline_models.policies.rules import RateBased
@@ -59,7 +59,7 @@ def decide(
                 return Decision(int(policy.choose(state)[0]), kind, arm.policy_name)
             features = policy.features(state)
             scores = policy.scores(features)
-            rung, level = policy.read_action(int(best_allowed(scores, features.allowed)[0]))
+            rung, level = policy.read_action(best_allowed_of_one(scores, features.allowed))
             return Decision(
                 rung,
                 kind,

@@ -4,7 +4,6 @@ A record holds only values that no later call changes, since it is read on anoth
 """
 
 import copy
-import json
 import time
 from typing import NamedTuple
 
@@ -20,7 +19,6 @@ from agent.store.records import OPEN, AbandonedRow, DecisionRow, EndingRow, Outc
 from offline_models.live.state import LiveState
 from offline_models.playback.state import PlayerState
 
-_COMPACT = json.JSONEncoder(separators=(",", ":"))
 # The stage, the history's clock, and the pause before it. None if it is not in the history.
 PlaceInHistory = tuple[int, float, float] | None
 
@@ -132,7 +130,7 @@ def ending_row(record: Record) -> EndingRow:
 def download_row(record: Record, logged: LoggedDownload) -> OutcomeRow | AbandonedRow:
     outcome, description = logged.outcome, record.session.description
     download, place = outcome.download, logged.place or (None, None, None)
-    link_samples = _COMPACT.encode(logged.link_samples.pairs())
+    link_samples = logged.link_samples.as_json()
     which = record.session.session_id, record.number, record.time_s
     what = download.rung, description.bitrates_kbps[download.rung], download.size_bytes
     if outcome.given_up_by:

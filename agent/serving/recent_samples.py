@@ -1,5 +1,6 @@
 """The last few minutes of link samples, merged by time from every source."""
 
+import json
 import math
 import threading
 from array import array
@@ -7,7 +8,7 @@ from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import compress
-from operator import mul, sub
+from operator import le, mul
 from typing import NamedTuple
 
 from agent.sleep import SleepWatch
@@ -27,7 +28,7 @@ _MAX_LOGGED_PER_FIELD = 600
 # DIAG's periods are this brief and of uneven length. Each stands at its middle, so that one at a
 # download's edge counts for the side that holds most of it.
 _BRIEF_S = 0.05
-# A sample weighs as much as its period, up to this. Longer ones weigh alike, as in the simulator.
+# A radio sample weighs as its period, up to this. Longer ones weigh alike, as in the simulator.
 _FULL_WEIGHT_S = 0.1
 _SHOWN_S = 0.5  # one brief period alone says little
 
@@ -42,8 +43,10 @@ class _Found(NamedTuple):
         """NaN if there are no samples."""
         return sum(map(mul, self.weights_s, self.values)) / (sum(self.weights_s) or math.nan)
 
-    def merged(self) -> tuple[list[float], list[float]]:
+    def merged(self) -> tuple[Sequence[float], Sequence[float]]:
         """Ends and values, with runs of brief periods averaged to a full weight."""
+        if min(self.weights_s, default=_FULL_WEIGHT_S) >= _FULL_WEIGHT_S:
+            return self.ends_s, self.values
         ends_s, values, total, total_s = [], [], 0.0, 0.0
         for place, weight_s in enumerate(self.weights_s, 1):
             total, total_s = total + weight_s * self.values[place - 1], total_s + weight_s
@@ -59,6 +62,7 @@ class _Series:
 
     def __init__(self) -> None:
         self.source = ""  # of the newest
+        self._starts_in_order = True  # false once two sources' periods have overlapped
         self._columns = [array("d") for _ in _Found._fields]
         self.starts_s, self.ends_s, self.values, self.weights_s = self._columns
 
@@ -66,26 +70,37 @@ class _Series:
         place = bisect_right(self.ends_s, end_s)
         for column, entry in zip(self._columns, (start_s, end_s, value, weight_s), strict=True):
             column.insert(place, entry)
+        around_s = self.starts_s[max(place - 1, 0) : place + 2].tolist()
+        self._starts_in_order &= around_s == sorted(around_s)
         if self.ends_s[0] < end_s - 1.1 * KEEP_S or len(self.ends_s) > _MAX_SAMPLES_PER_FIELD:
             expired = max(bisect_left(self.ends_s, end_s - KEEP_S), len(self.ends_s) // 20)
             for column in self._columns:
                 del column[:expired]
+            self._starts_in_order = all(map(le, self.starts_s, self.starts_s[1:]))
 
     def inside(self, from_s: float, to_s: float) -> _Found:
         """The samples whose whole period lies inside."""
         from_s -= EDGE_TOLERANCE_S
-        first = bisect_left(self.ends_s, from_s)
+        starts_s, ends_s = self.starts_s, self.ends_s
+        first = bisect_left(starts_s if self._starts_in_order else ends_s, from_s)
+        span = slice(first, bisect_right(ends_s, to_s + EDGE_TOLERANCE_S, first))
+        found = _Found(starts_s[span], ends_s[span], self.values[span], self.weights_s[span])
+        if self._starts_in_order:
+            return found
+        whole = [start_s >= from_s for start_s in found.starts_s]
+        return _Found(*[list(compress(column, whole)) for column in found])
+
+    def mean(self, from_s: float, to_s: float) -> float:
+        """Of `inside`. A decision asks for some twenty of these, so it copies little."""
+        if not self._starts_in_order:
+            return self.inside(from_s, to_s).mean()
+        first = bisect_left(self.starts_s, from_s - EDGE_TOLERANCE_S)
         last = bisect_right(self.ends_s, to_s + EDGE_TOLERANCE_S, first)
-        if first < last and self.starts_s[first] < from_s:
-            first += 1
-        found = _Found(*[column[first:last] for column in self._columns])
-        if first < last and min(found.starts_s) < from_s:  # where sources' periods overlap
-            whole = [start_s >= from_s for start_s in found.starts_s]
-            return _Found(*[list(compress(column, whole)) for column in found])
-        return found
+        weights_s = self.weights_s[first:last]
+        return sum(map(mul, weights_s, self.values[first:last])) / (sum(weights_s) or math.nan)
 
     def latest(self) -> float:
-        if self.weights_s[-1] > _BRIEF_S:
+        if not 0 < self.weights_s[-1] <= _BRIEF_S:
             return self.values[-1]
         return round(self.inside(self.ends_s[-1] - _SHOWN_S, self.ends_s[-1]).mean(), 6)
 
@@ -98,15 +113,22 @@ class LoggedSamples(NamedTuple):
 
     def pairs(self, most: int = _MAX_LOGGED_PER_FIELD) -> dict[str, list[tuple[float, float]]]:
         """Per field, at most this many of (seconds after `from_s` at which it ended, value)."""
-        pairs = {}
+        return {
+            name: list(map(tuple, pairs)) for name, pairs in json.loads(self.as_json(most)).items()
+        }
+
+    def as_json(self, most: int = _MAX_LOGGED_PER_FIELD) -> str:
+        """The same, to three decimals. Formatting is several times as fast as round and dumps."""
+        from_s, fields = self.from_s, []
         for name, found in self.by_field.items():
             ends_s, values = found.merged() if name in GRANT_FIELDS else found[1:3]
             if step := math.ceil(len(values) / most):
-                pairs[name] = [
-                    (round(end_s - self.from_s, 3), round(value, 3))
+                pairs = [
+                    f"[{end_s - from_s:.3f},{value:.3f}]"
                     for end_s, value in zip(ends_s[::step], values[::step], strict=True)
                 ]
-        return pairs
+                fields.append(f'"{name}":[{",".join(pairs)}]')
+        return "{" + ",".join(fields) + "}"
 
 
 class RecentSamples:
@@ -140,7 +162,9 @@ class RecentSamples:
 
     def _add_value(self, name: str, value: float, sample: LinkSample) -> None:
         start_s, end_s, weight_s = sample.time_s - sample.period_s, sample.time_s, _FULL_WEIGHT_S
-        if name in GRANT_FIELDS and sample.period_s:
+        if name == COUNTER_FIELD:
+            weight_s = sample.period_s
+        elif name in GRANT_FIELDS and sample.period_s:
             weight_s = min(sample.period_s, _FULL_WEIGHT_S)
             if sample.period_s <= _BRIEF_S:
                 start_s = end_s = (start_s + end_s) / 2
@@ -163,23 +187,19 @@ class RecentSamples:
         with self._lock:
             if not (series := self._series.get(COUNTER_FIELD)):
                 return None
-            found = [series.inside(float(from_s), float(to_s)) for from_s, to_s in windows]
-        rates_mbps = []
-        for starts_s, ends_s, values, _ in found:
-            periods_s = list(map(sub, ends_s, starts_s))
-            rates_mbps.append(sum(map(mul, periods_s, values)) / (sum(periods_s) or math.nan))
-        return rates_mbps
+            return [series.mean(float(from_s), float(to_s)) for from_s, to_s in windows]
 
     def radio(self, windows: Windows) -> list[list[float]] | None:
-        if self._series.keys().isdisjoint(RADIO_FIELDS):
-            return None
-        means = {window: [math.nan] * len(RADIO_FIELDS) for window in windows}  # some are equal
         with self._lock:
-            for column, name in enumerate(RADIO_FIELDS):
-                if series := self._series.get(name):
-                    for (from_s, to_s), own in means.items():
-                        own[column] = series.inside(float(from_s), float(to_s)).mean()
-        return [means[window] for window in windows]
+            fields = list(map(self._series.get, RADIO_FIELDS))
+            if not any(fields):
+                return None
+            spans_s = [(float(from_s), float(to_s)) for from_s, to_s in windows]
+            means = {
+                (from_s, to_s): [each.mean(from_s, to_s) if each else math.nan for each in fields]
+                for from_s, to_s in set(spans_s)  # some are equal
+            }
+        return [means[span_s] for span_s in spans_s]
 
     def during(
         self, from_s: float, to_s: float, fields: Iterable[str] = LINK_FIELDS

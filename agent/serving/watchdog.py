@@ -28,19 +28,19 @@ def rung_mask(state: PlayerState, rungs: Collection[int]) -> Bools:
 class Watchdog:
     def __init__(self, state: PlayerState) -> None:
         self.followed_advice: Advice | None = None  # the latest, for the awaited segment
-        self._state = state
+        self._state, self._rule = state, DEFAULT_RULE
         self._watch: watch.DownloadWatch | None = None
         self._advice: dict[int, Advice] = {}  # by the rung to give up
 
     def start(self, rung: int, rule: RescueRule) -> float | None:
         """After a decision. Returns when to check first, or None if there is no need."""
-        self._watch = watch.DownloadWatch(self._state, rule)
-        return self._watch.first_check_s(rung)
+        self._rule, self._watch = rule, None
+        return watch.first_check_s(self._state, rule, rung)
 
     def check(
         self, check: Check, playback_rate: float, link: RecentSamples, now_s: float
     ) -> watch.Verdict:
-        self._watch = self._watch or watch.DownloadWatch(self._state, DEFAULT_RULE)
+        self._watch = self._watch or watch.DownloadWatch(self._state, self._rule)
         report = watch.Report(
             check.rung,
             check.received_bytes * MBIT_PER_BYTE,

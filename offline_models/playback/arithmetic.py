@@ -7,7 +7,6 @@ a set for each case.
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import chain
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
@@ -37,8 +36,6 @@ class Arithmetic(NamedTuple):
     write: Callable[[NDArray[Any], Number | Sequence[Number | Flag]], None]
     each: _Each  # like map()
     pick: Callable[[Series, Number], Number]  # the entry at each player's own index
-    # Turns what `each` gives for a function that returns a tuple into [player, entry, tuple].
-    table: Callable[[Sequence[Sequence[Number | Flag]]], NDArray[np.float32]]
     log: Callable[[Number], Number]
     tanh: Callable[[Number], Number]
     minimum: Callable[[Number, Number], Number]
@@ -74,28 +71,26 @@ _ONE = Arithmetic(
     write=lambda array, values: array.__setitem__(0, values),
     each=lambda function, *series: list(map(function, *series)),
     pick=lambda series, index: series[int(index)],
-    table=lambda rows: np.fromiter(chain.from_iterable(rows), np.float32).reshape(1, len(rows), -1),
     log=math.log,
     tanh=math.tanh,
     minimum=lambda a, b: a if a < b else b,
     maximum=lambda a, b: a if a > b else b,
     where=lambda condition, a, b: a if condition else b,
 )
-_MANY = Arithmetic(
+MANY_PLAYERS = Arithmetic(
     _players_last,
     _players_last,
     _players_last,
     write=lambda array, values: array.T.__setitem__(..., values),
     each=_all_at_once,
     pick=_pick_per_player,
-    table=lambda columns: np.ascontiguousarray(np.array(columns, dtype=np.float32).T),
     log=np.log,
     tanh=np.tanh,
     minimum=np.minimum,
     maximum=np.maximum,
     where=np.where,
 )
-_MANY_SINGLE_PRECISION = _MANY._replace(
+_MANY_SINGLE_PRECISION = MANY_PLAYERS._replace(
     read=_players_last_float32, read_series=_players_last_float32, read_table=_players_last_float32
 )
 
@@ -103,4 +98,4 @@ _MANY_SINGLE_PRECISION = _MANY._replace(
 def arithmetic_for(players: int, *, single_precision: bool = False) -> Arithmetic:
     if players == 1:
         return _ONE
-    return _MANY_SINGLE_PRECISION if single_precision else _MANY
+    return _MANY_SINGLE_PRECISION if single_precision else MANY_PLAYERS

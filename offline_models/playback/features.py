@@ -5,6 +5,8 @@ values enter as changes, never as levels, which differ from site to site. Stored
 each input's meaning, so a change must add inputs under a new FEATURES_VERSION.
 """
 
+from collections.abc import Sequence
+from itertools import chain
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -26,6 +28,8 @@ from offline_models.playback.state import PlayerState
 from offline_models.playback.stream import LOOKAHEAD_SEGMENTS, Bools
 
 Inputs = NDArray[np.float32]
+_Values = Sequence[Number | Flag]
+_Table = Sequence[_Values]
 
 FEATURES_VERSION = 2  # the newest; every earlier one is still built
 VERSIONS = range(1, FEATURES_VERSION + 1)
@@ -68,19 +72,54 @@ def build_features(
     if link_fields != LINK_FIELDS:
         link = keep_fields(link, link_fields)
     now = _estimate(ops, state, link)
-    history = _history(ops, state, now, link)
-    history[np.isnan(history)] = 0  # as are entries from before the first download
-    rows = np.zeros((players, len(ROWS), history_length), dtype=np.float32)
-    rows[:, :, -history.shape[1] :] = history.swapaxes(1, 2)
     named = _scalars(ops, state, now)
     if version >= 2:
         named |= _scalars_since_version_2(ops, state, now, link)
-    scalars = np.empty((players, len(named)), dtype=np.float32)
-    ops.write(scalars, _IN_SCALAR_ORDER[version](named))
-    rungs = _rungs(ops, state, now, version)
-    for part in (rows, scalars, rungs):
-        np.minimum(np.maximum(part, _LOWEST, out=part), _HIGHEST, out=part)
-    return Features(rows, scalars, rungs, state.allowed)
+    parts = (
+        _history(ops, state, now, link),
+        _IN_SCALAR_ORDER[version](named),
+        _rungs(ops, state, now, version),
+    )
+    if players == 1:
+        return Features(*_arrays_of_one(*parts, history_length), state.allowed)
+    return Features(*_arrays_of_many(ops, *parts, history_length), state.allowed)
+
+
+def _arrays_of_many(
+    ops: Arithmetic, history: _Table, scalars: _Values, rungs: _Table, history_length: int
+) -> tuple[Inputs, Inputs, Inputs]:
+    """History that is unknown, or from before the first download, is zero."""
+    known, by_rung = (np.array(table, np.float32).T.copy() for table in (history, rungs))
+    known[np.isnan(known)] = 0
+    rows = np.zeros((len(known), len(ROWS), history_length), dtype=np.float32)
+    rows[:, :, -known.shape[1] :] = known.swapaxes(1, 2)
+    by_player = np.empty((len(known), len(scalars)), dtype=np.float32)
+    ops.write(by_player, scalars)
+    return _limit(rows), _limit(by_player), _limit(by_rung)
+
+
+def _arrays_of_one(
+    history: _Table, scalars: _Values, rungs: _Table, history_length: int
+) -> tuple[Inputs, Inputs, Inputs]:
+    """The same, as views of one array: for the daemon, each call into numpy is dear."""
+    padding = [(0.0,) * len(ROWS)] * (history_length - len(history))
+    values = [
+        each if each == each else 0.0
+        for row in zip(*padding, *history, strict=True)
+        for each in row
+    ]
+    rows_end = len(values)
+    values += chain(scalars, *rungs)
+    flat, scalars_end = _limit(np.array(values, np.float32)), rows_end + len(scalars)
+    return (
+        flat[:rows_end].reshape(1, len(ROWS), history_length),
+        flat[None, rows_end:scalars_end],
+        flat[scalars_end:].reshape(1, len(rungs), -1),
+    )
+
+
+def _limit(inputs: Inputs) -> Inputs:
+    return np.minimum(np.maximum(inputs, _LOWEST, out=inputs), _HIGHEST, out=inputs)
 
 
 class _Now(NamedTuple):
@@ -111,8 +150,8 @@ def _estimate(ops: Arithmetic, state: PlayerState, link: Floats) -> _Now:
     )
 
 
-def _history(ops: Arithmetic, state: PlayerState, now: _Now, link: Floats) -> Inputs:
-    """[player, download, ROWS]. Radio values are scaled so that a typical change is near one."""
+def _history(ops: Arithmetic, state: PlayerState, now: _Now, link: Floats) -> _Table:
+    """ROWS for each download. Radio values are scaled so that a typical change is near one."""
     log, reference_mbps, segment_s = ops.log, now.reference_mbps, now.segment_s
     padded_buffer_s = now.buffer_s + 4
     mac_now, prb_now, mcs_now, sinr_now, rsrp_now, cqi_now = now.link[RADIO_LATEST]
@@ -138,7 +177,7 @@ def _history(ops: Arithmetic, state: PlayerState, now: _Now, link: Floats) -> In
 
     downloads = ops.read_table(state.history[:, -link.shape[1] :])
     summaries = ops.read_table(link[..., : RADIO_DURING.stop])
-    return ops.table(ops.each(describe, downloads, summaries))
+    return ops.each(describe, downloads, summaries)
 
 
 def _scalars(ops: Arithmetic, state: PlayerState, now: _Now) -> dict[str, Number | Flag]:
@@ -191,7 +230,7 @@ def _scalars_since_version_2(
     can_rescue = read(state.streams.rescue)
     remembered_mbps, remembered_low_mbps, age_s = ops.read_series(state.memory)
     freshness = 1 / (1 + log(1 + age_s / 120))
-    set_aside = ops.read_series(link[..., SET_ASIDE] > 0)
+    set_aside = [each > 0 for each in ops.read_series(link[..., SET_ASIDE])]
     return {
         "can_rescue": can_rescue,
         "queue_wait": can_rescue * log(1 + read(state.queue_mbit) / reference_mbps),
@@ -201,11 +240,11 @@ def _scalars_since_version_2(
         "remembered_rate": freshness * log(remembered_mbps / reference_mbps) * 2,
         "remembered_low_rate": freshness * log(remembered_low_mbps / reference_mbps),
         "next_length": log(read(state.upcoming_s[:, 0]) / now.segment_s) * 2,
-        "counter_set_aside": sum(set_aside) / len(set_aside) * 2,
+        "counter_set_aside": sum(set_aside, 0 * reference_mbps) / len(set_aside) * 2,
     }
 
 
-def _rungs(ops: Arithmetic, state: PlayerState, now: _Now, version: int) -> Inputs:
+def _rungs(ops: Arithmetic, state: PlayerState, now: _Now, version: int) -> _Table:
     streams, read, log, tanh = state.streams, ops.read, ops.log, ops.tanh
     reference_mbps, fresh_mbps, first_byte_s, segments_left, buffer_s, segment_s, _, _ = now
     last_rung, last_utility = read(state.last_rung), read(state.last_utility)
@@ -252,4 +291,4 @@ def _rungs(ops: Arithmetic, state: PlayerState, now: _Now, version: int) -> Inpu
     fixed = ops.read_table(streams.rung_facts)
     sizes_mbit = ops.read_table(state.upcoming_mbit.swapaxes(1, 2))
     below = ops.read_series(state.utility.take(streams.rung_below, axis=1))
-    return ops.table(ops.each(describe, fixed, sizes_mbit, ops.read_series(state.utility), below))
+    return ops.each(describe, fixed, sizes_mbit, ops.read_series(state.utility), below)

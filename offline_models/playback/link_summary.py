@@ -35,7 +35,6 @@ SUMMARY_WIDTH = 15
 _COUNTER_AGREES, _MAC_RATE_AGREES = (0.7, 1.35), (0.5, 2.0)
 
 _GRANTS = len(GRANT_FIELDS)
-_UNKNOWN = np.full((1, SUMMARY_WIDTH), np.nan)
 
 
 Windows = Sequence[tuple[Number, Number]]  # from and to, in seconds
@@ -65,7 +64,8 @@ def summarise_link(
 
     Rates and grants that disagree with `rate_mbps` describe other traffic, and are left unknown.
     """
-    ops, summary = arithmetic_for(players), _UNKNOWN.repeat(players, axis=0)
+    ops = arithmetic_for(players)
+    columns = [end_s * np.nan] * SUMMARY_WIDTH
     tails = [(ops.maximum(start_s, end_s - tail_s - COUNTER_PERIOD_S), end_s) for tail_s in TAILS_S]
     counter_is_off: Flag = False
     is_shared: Flag = False
@@ -73,7 +73,7 @@ def summarise_link(
         is_shared = received_mbps[0] > _COUNTER_AGREES[1] * rate_mbps
         counter_is_off = is_shared | (received_mbps[0] <= _COUNTER_AGREES[0] * rate_mbps)
         whole_mbps = ops.where(counter_is_off, np.nan, received_mbps[0])
-        ops.write(summary[:, TAIL_RATIOS], [tail / whole_mbps for tail in received_mbps[1:]])
+        columns[TAIL_RATIOS] = [tail / whole_mbps for tail in received_mbps[1:]]
 
     grants_are_off: Flag = False
     longer, shorter = ops.minimum(start_s, end_s - FRESH_S), ops.maximum(start_s, end_s - FRESH_S)
@@ -83,10 +83,11 @@ def summarise_link(
         mac_mbps, (least, most) = radio[0][0], _MAC_RATE_AGREES
         grants_are_off = is_shared | (mac_mbps < least * rate_mbps) | (mac_mbps > most * rate_mbps)
         kept = ops.where(grants_are_off, np.nan, 1.0)
-        during = [*(grant * kept for grant in radio[0][:_GRANTS]), *radio[1][_GRANTS:]]
-        latest = [*(grant * kept for grant in radio[2][:_GRANTS]), *radio[3][_GRANTS:]]
-        ops.write(summary[:, RADIO_DURING.start : RADIO_LATEST.stop], during + latest)
-    ops.write(summary[:, SET_ASIDE], ops.where(counter_is_off | grants_are_off, 1.0, np.nan))
+        columns[RADIO_DURING] = *[kept * each for each in radio[0][:_GRANTS]], *radio[1][_GRANTS:]
+        columns[RADIO_LATEST] = *[kept * each for each in radio[2][:_GRANTS]], *radio[3][_GRANTS:]
+    columns[SET_ASIDE] = ops.where(counter_is_off | grants_are_off, 0 * end_s + 1, np.nan)
+    summary = np.empty((players, SUMMARY_WIDTH))
+    ops.write(summary, columns)
     return summary
 
 
@@ -97,7 +98,7 @@ def keep_fields(summaries: Floats, fields: Collection[str]) -> Floats:
 
 def was_set_aside(summary: Floats) -> bool:
     """Whether link data in one player's summary disagreed with the player's own bytes."""
-    return bool(summary[SET_ASIDE] > 0)
+    return summary.item(SET_ASIDE) > 0
 
 
 def fields_in_summary(summary: Floats) -> list[str]:

@@ -1,5 +1,6 @@
 """A learned policy, run through ONNX Runtime."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +37,7 @@ class OnnxPolicy:
         options.enable_cpu_mem_arena = False  # a megabyte a model, for no gain at these sizes
         options.log_severity_level = 4
         self._session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
+        self._outputs = [self._session.get_outputs()[0].name]
         self._check_fit()
 
     def _check_fit(self) -> None:
@@ -76,8 +78,9 @@ class OnnxPolicy:
     def scores(self, features: Features) -> Inputs:
         """Logits, [player, action]. Raises FloatingPointError rather than return NaN."""
         inputs = {"rows": features.rows, "scalars": features.scalars, "rungs": features.rungs}
-        scores: Inputs = self._session.run(None, inputs)[0]
-        if not np.isfinite(scores).all():
+        scores: Inputs = self._session.run(self._outputs, inputs)[0]
+        total = sum(scores.tolist()[0]) if len(scores) == 1 else scores.sum(dtype=float)
+        if not math.isfinite(total):
             raise FloatingPointError(f"model {self.model_id} gave a score that is not finite")
         return scores
 

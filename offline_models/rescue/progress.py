@@ -5,8 +5,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from modem_bridge.traces.trace import Floats
+from offline_models.playback.arithmetic import Number
+from offline_models.playback.features import reference_rate_mbps
 from offline_models.playback.link_summary import RADIO_DURING, RADIO_LATEST, TAIL_RATIOS, TAILS_S
-from offline_models.playback.state import TYPICAL_FIRST_BYTE_S, PlayerState, harmonic_mean
+from offline_models.playback.state import TYPICAL_FIRST_BYTE_S, PlayerState
 from offline_models.playback.stream import Bools, Ints
 
 RATE_WINDOWS_S = np.array(TAILS_S)
@@ -60,17 +62,22 @@ class Judge(Protocol):
         """The download's own rung to keep it, or a lower allowed one."""
 
 
+def expected_link(state: PlayerState) -> tuple[Number, Number]:
+    """The rate, and the time to the first byte, that the next download should meet."""
+    ops, streams = state.arithmetic, state.streams
+    if state.downloads:
+        first_bytes_s = ops.read_series(state.recent(state.first_byte_history_s))
+        return reference_rate_mbps(state), sum(first_bytes_s) / len(first_bytes_s)
+    remembered_mbps, _, age_s = ops.read_series(state.memory)
+    startup_mbps = ops.pick(ops.read_series(streams.bitrate_mbps), ops.read(streams.startup_rung))
+    expected_mbps = ops.where(age_s < np.inf, remembered_mbps, startup_mbps)
+    return expected_mbps, 0 * expected_mbps + TYPICAL_FIRST_BYTE_S
+
+
 def next_segment(state: PlayerState) -> Segment:
     """One row for each player."""
     streams, length_s = state.streams, state.upcoming_s[:, 0]
-    if state.downloads:
-        expected_mbps = harmonic_mean(state.recent(state.rate_history_mbps))
-        first_byte_s = state.recent(state.first_byte_history_s).mean(axis=1)
-    else:
-        remembered_mbps, _, age_s = state.memory.T
-        startup_mbps = streams.bitrate_mbps[streams.players, streams.startup_rung]
-        expected_mbps = np.where(age_s < np.inf, remembered_mbps, startup_mbps)
-        first_byte_s = np.full(len(streams), TYPICAL_FIRST_BYTE_S)
+    expected_mbps, first_byte_s = (np.array(each, ndmin=1) for each in expected_link(state))
     change = abs(state.utility - state.last_utility[:, None]) * bool(state.downloads)
     return Segment(
         state.upcoming_mbit[:, 0],
@@ -87,10 +94,14 @@ def next_segment(state: PlayerState) -> Segment:
 
 
 def is_watched(state: PlayerState, rung: Ints) -> Bools:
-    """Whether there is a lower rung to go to. The standard first segment is left to run."""
+    """Whether there is a lower rung to go to."""
+    return state.streams.rescue & (rung > highest_unwatched_rung(state))
+
+
+def highest_unwatched_rung(state: PlayerState) -> Ints:
+    """The lowest allowed one. The standard first segment is left to run too."""
     lowest = state.allowed.argmax(axis=1)
-    floor = lowest if state.downloads else np.maximum(lowest, state.streams.startup_rung)
-    return state.streams.rescue & (rung > floor)
+    return lowest if state.downloads else np.maximum(lowest, state.streams.startup_rung)
 
 
 def recent_rates_mbps(

@@ -1,12 +1,13 @@
 """The keep-or-switch rule: the segment's QoE if kept, against each lower rung fetched anew."""
 
 from dataclasses import dataclass
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, cast
 
 import numpy as np
 from pydantic import Field
 
 from modem_bridge.traces.trace import Floats
+from offline_models.playback.arithmetic import MANY_PLAYERS, Arithmetic, Number
 from offline_models.playback.policy import best_allowed
 from offline_models.playback.stream import Ints
 from offline_models.rescue.progress import Progress, Segment, queued_mbit
@@ -35,10 +36,21 @@ class RescueRule:
     def first_check_s(
         self, segment: Segment, size_mbit: Floats, buffer_s: Floats, wait_s: Floats
     ) -> Floats:
+        known = segment.expected_mbps, size_mbit, buffer_s, wait_s
+        return cast(Floats, self.first_check_in(MANY_PLAYERS, *known))
+
+    def first_check_in(
+        self,
+        ops: Arithmetic,
+        expected_mbps: Number,
+        size_mbit: Number,
+        buffer_s: Number,
+        wait_s: Number,
+    ) -> Number:
         """When the download is overdue, or sooner if the buffer could not wait for that."""
-        overdue_s = wait_s + _OVERDUE_SHARE * size_mbit / segment.expected_mbps
-        return np.maximum(
-            np.minimum(overdue_s, _UNWATCHED_BUFFER_SHARE * buffer_s), wait_s + _EARLIEST_CHECK_S
+        overdue_s = wait_s + _OVERDUE_SHARE * size_mbit / expected_mbps
+        return ops.maximum(
+            ops.minimum(overdue_s, _UNWATCHED_BUFFER_SHARE * buffer_s), wait_s + _EARLIEST_CHECK_S
         )
 
     def choose(self, progress: Progress) -> Ints:

@@ -14,7 +14,8 @@ from offline_models.rescue.progress import (
     Progress,
     Segment,
     after_rescue,
-    is_watched,
+    expected_link,
+    highest_unwatched_rung,
     next_segment,
     recent_rates_mbps,
 )
@@ -43,6 +44,18 @@ class Verdict(NamedTuple):
     link: Floats  # its summary
 
 
+def first_check_s(state: PlayerState, rule: RescueRule, rung: int) -> float | None:
+    """From the request for the chosen rung. None if it needs no watching.
+
+    Most downloads end before it, so this costs far less than making a DownloadWatch.
+    """
+    if not state.streams.rescue.item() or rung <= highest_unwatched_rung(state).item():
+        return None
+    expected_mbps, first_byte_s = expected_link(state)
+    known = state.upcoming_mbit.item(0, 0, rung), state.buffer_s.item(), first_byte_s
+    return float(rule.first_check_in(state.arithmetic, expected_mbps, *known))
+
+
 class DownloadWatch:
     """Make one after each decision, and leave `state` as it is until the segment has arrived."""
 
@@ -55,12 +68,7 @@ class DownloadWatch:
         self.rate_mbps = self.outstanding_mbit = math.nan
 
     def first_check_s(self, rung: int) -> float | None:
-        """From the request for the chosen rung. None if it needs no watching."""
-        segment = self._segment
-        if not is_watched(self._state, np.array([rung]))[0]:
-            return None
-        known = segment.sizes_mbit[:, rung], self._state.buffer_s, segment.first_byte_s
-        return self._rule.first_check_s(segment, *known).item()
+        return first_check_s(self._state, self._rule, rung)
 
     def check(self, report: Report, log: LinkLog, now_s: float) -> Verdict:
         if report.allowed is not None:
