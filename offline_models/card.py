@@ -10,7 +10,14 @@ from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError, m
 from modem_bridge.durable import write_atomically
 from modem_bridge.errors import InputError
 from modem_bridge.text import read_bytes, read_text
-from offline_models.inputs import LAYOUTS, ON_DEMAND_LAYOUTS, InputKind, Layout
+from offline_models.inputs import (
+    LAYOUTS,
+    ON_DEMAND_LAYOUTS,
+    PUBLISHED_LAYOUTS,
+    InputKind,
+    Layout,
+    PublishedState,
+)
 from offline_models.live.state import FRAME_HISTORY
 from offline_models.playback.features import FEATURES_VERSION, VERSIONS, Features
 from offline_models.playback.input_table import describe_inputs
@@ -40,6 +47,9 @@ class NetworkShape(BaseModel):
     fixed_rungs: int | None = Field(None, ge=1, le=64)  # the papers' form: an output per action
     latent: int = Field(0, ge=0, le=256)  # MERINA's form: the history as a latent of this size
     bottleneck: int = Field(0, ge=0, le=256)  # ABABR's form: the encoded state as such a latent
+    published_state: PublishedState | None = None  # a paper's raw state in place of our inputs
+    reads_rungs: bool = False  # with fixed_rungs: each rung's features, such as its size, go in too
+    linear_filters: bool = False  # eA3C's form: no activation after the row filters
     # A model is shown only the link fields that it was trained on.
     link_fields: tuple[str, ...] = LINK_FIELDS
 
@@ -49,10 +59,18 @@ class NetworkShape(BaseModel):
             raise ValueError(f"history_length must be {FRAME_HISTORY} frames")
         if self.inputs != "live-frames" and self.history_length > MAX_HISTORY:
             raise ValueError(f"history_length must be {MAX_HISTORY} segments at most")
+        if self.published_state and self.inputs != "on-demand":
+            raise ValueError("published_state is for on-demand models only")
         return self
 
     @property
+    def rung_inputs(self) -> int:
+        return self.reads_rungs * (self.fixed_rungs or 0) * self.layout.action_features
+
+    @property
     def layout(self) -> Layout:
+        if self.published_state:
+            return PUBLISHED_LAYOUTS[self.published_state]
         if self.inputs == "on-demand":
             return ON_DEMAND_LAYOUTS[self.input_version]
         return LAYOUTS[self.inputs]
@@ -149,7 +167,8 @@ def write_model(folder: Path, card: ModelCard, graph: bytes, weights: bytes) -> 
     files = {GRAPH_FILE: graph, WEIGHTS_FILE: weights}
     sums = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
     version = card.shape.input_version
-    inputs = describe_inputs(version) if card.shape.inputs == "on-demand" else {}
+    reads_ours = card.shape.inputs == "on-demand" and not card.shape.published_state
+    inputs = describe_inputs(version) if reads_ours else {}
     card = card.model_copy(update={"sha256": sums, "features_version": version, "inputs": inputs})
     folder.mkdir(parents=True, exist_ok=True)
     for name, content in {

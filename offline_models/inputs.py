@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 from offline_models.live import features as live
 from offline_models.live.state import FRAME_ROWS
 from offline_models.live.stream import LEVEL_COUNT
+from offline_models.playback import published_features as published
 from offline_models.playback.features import (
     ROWS,
     RUNG_FEATURE_COUNT,
@@ -19,6 +20,7 @@ from offline_models.playback.input_table import RUNG_INPUTS, SCALAR_INPUTS, name
 from offline_models.playback.state import PlayerState
 
 InputKind = Literal["on-demand", "live", "live-frames"]
+PublishedState = Literal["ea3c", "pensieve", "qddra"]
 
 
 class Layout(NamedTuple):
@@ -50,4 +52,10 @@ LAYOUTS: dict[InputKind, Layout] = {
         live.build_segment_features,
     ),
     "live-frames": Layout(len(FRAME_ROWS), 0, 1, LEVEL_COUNT, live.build_frame_features),
+}
+# On-demand inputs as a paper gives them, in place of ours.
+PUBLISHED_LAYOUTS: dict[PublishedState, Layout] = {
+    "ea3c": Layout(6, 0, 1, 1, published.build_ea3c_features),
+    "pensieve": Layout(2, 3, 2, 1, published.build_pensieve_features),
+    "qddra": Layout(2, 3, 3, 1, published.build_qddra_features),
 }

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from offline_models.card import NetworkShape
 from offline_models.networks.layers import NOT_ALLOWED, Actor, Batch, Critic
 
-_VALUE_SCALE = 10.0  # returns are tens of QoE units; outputs near one train faster
+VALUE_SCALE = 10.0  # returns are tens of QoE units; outputs near one train faster
 
 
 def _masked(logits: Tensor, batch: Batch) -> Tensor:
@@ -25,7 +25,7 @@ class Backbone(nn.Module):
         return _masked(self.actor(batch).output, batch)
 
     def value(self, batch: Batch) -> Tensor:
-        value: Tensor = self.critic(batch).output * _VALUE_SCALE
+        value: Tensor = self.critic(batch).output * VALUE_SCALE
         return value
 
 
@@ -53,6 +53,7 @@ class Progressive(nn.Module):
                 "input_version": self.shape.input_version,
                 "history_length": self.shape.history_length,
                 "fixed_rungs": self.shape.fixed_rungs,
+                "published_state": self.shape.published_state,
             }
         )
         self.backbone = backbone.requires_grad_(False)
@@ -73,7 +74,7 @@ class Progressive(nn.Module):
         value: Tensor = frozen.output
         if self.critic_column is not None:
             value = value + self.critic_column(batch, frozen).output
-        return value * _VALUE_SCALE
+        return value * VALUE_SCALE
 
 
 ActorCritic = Backbone | Progressive

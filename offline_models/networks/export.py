@@ -51,11 +51,12 @@ class _Graph:
     ) -> tuple[str, list[str], list[str]]:
         """Mirrors Actor.forward, scoring every rung."""
         convolved = self.affine(self.node("Flatten", "rows"), *actor.encoder.convolution.as_dense())
-        history = self.node("Relu", convolved)
+        history = convolved if actor.shape.linear_filters else self.node("Relu", convolved)
         if latent := actor.encoder.latent:
             read = self.node("Gather", history, self.constant(np.arange(latent.inputs)), axis=1)
             history = self.latent_mean(read, latent)
-        encoded = [self.node("Concat", history, "scalars", axis=-1)]
+        rungs = [self.node("Flatten", "rungs")] if actor.shape.rung_inputs else []
+        encoded = [self.node("Concat", history, "scalars", *rungs, axis=-1)]
         for index, layer in enumerate(actor.encoder.dense):
             encoded.append(self.node("Relu", self.dense(encoded[-1], layer, lateral, index)))
         if bottleneck := actor.encoder.bottleneck:

@@ -57,7 +57,7 @@ class RowConvolution(nn.Module):
         output = (row * shape.filters + kernel) * self.positions + position
         places = output * rows * length + row * length + position * shape.stride + tap
         self.register_buffer("band", places.flatten(), persistent=False)
-        self._inputs = rows * length
+        self._inputs, self._is_linear = rows * length, shape.linear_filters
 
     def as_dense(self) -> tuple[Tensor, Tensor]:
         taps = self.kernels[:, :, None].expand(-1, -1, self.positions, -1).flatten()
@@ -65,7 +65,14 @@ class RowConvolution(nn.Module):
         return weight.view(self.width, -1), self.bias.flatten().repeat_interleave(self.positions)
 
     def forward(self, rows: Tensor) -> Tensor:
-        return nn.functional.linear(rows.flatten(1), *self.as_dense()).relu_()
+        filtered = nn.functional.linear(rows.flatten(1), *self.as_dense())
+        return filtered if self._is_linear else filtered.relu_()
+
+
+def _scalars(shape: NetworkShape, batch: Batch) -> Tensor:
+    if not shape.rung_inputs:
+        return batch.scalars
+    return torch.cat([batch.scalars, batch.rungs.flatten(1)], dim=1)
 
 
 def _joined(own: Tensor, lateral: list[Tensor], layer: int) -> Tensor:
@@ -126,7 +133,7 @@ class Actor(nn.Module):
         super().__init__()
         self.shape = shape
         self.encoder: Encoder = Encoder(
-            shape, shape.layout.scalars, frozen.encoder if frozen else None
+            shape, shape.layout.scalars + shape.rung_inputs, frozen.encoder if frozen else None
         )
         if shape.fixed_rungs:
             self.output = OutputLayer(self.encoder.output_width, shape.fixed_rungs)
@@ -140,7 +147,7 @@ class Actor(nn.Module):
     def forward(self, batch: Batch, frozen: Pass | None = None, from_prior: bool = False) -> Pass:
         """The output is zero for rungs that are not allowed."""
         lateral, lateral_head = (frozen.encoder, frozen.head) if frozen else ([], [])
-        encoded = self.encoder(batch.rows, batch.scalars, lateral, from_prior)
+        encoded = self.encoder(batch.rows, _scalars(self.shape, batch), lateral, from_prior)
         context = _joined(encoded[-1], lateral, -1)
         if self.shape.fixed_rungs:
             return Pass(self.output(context), encoded, [])
@@ -159,7 +166,8 @@ class Critic(nn.Module):
     def __init__(self, shape: NetworkShape, frozen: "Critic | None" = None) -> None:
         super().__init__()
         scalar_count = shape.layout.scalars + shape.layout.action_features + FORESIGHT_COUNT
-        shape = shape.model_copy(update={"latent": 0, "bottleneck": 0})
+        scalar_count += shape.rung_inputs
+        self.shape = shape = shape.model_copy(update={"latent": 0, "bottleneck": 0})
         self.encoder: Encoder = Encoder(shape, scalar_count, frozen.encoder if frozen else None)
         self.output = OutputLayer(self.encoder.output_width, 1)
 
@@ -168,6 +176,6 @@ class Critic(nn.Module):
         last_rung = batch.rungs[:, :, IS_LAST_RUNG].argmax(dim=1)
         last = batch.rungs[torch.arange(len(last_rung), device=last_rung.device), last_rung]
         encoded = self.encoder(
-            batch.rows, torch.cat([batch.scalars, last, batch.foresight], 1), lateral
+            batch.rows, torch.cat([_scalars(self.shape, batch), last, batch.foresight], 1), lateral
         )
         return Pass(self.output(_joined(encoded[-1], lateral, -1))[:, 0], encoded, [])
