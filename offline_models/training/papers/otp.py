@@ -1,4 +1,7 @@
-"""The paper's online update: RMSProp on a batch of the player's own latest transitions."""
+"""OTP and OTPV in the daemon: RMSProp on a batch of the player's own latest transitions.
+
+otp_runs.py has them exactly as printed, for the paper's study.
+"""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -25,6 +28,7 @@ class Transition(NamedTuple):
     rung: int
     reward: float  # in QoE units, above the lowest rung
     after: Features
+    qoe_unit: float = 1.0  # what one of those units is, in QoE
 
 
 def paper_trainer(network: Progressive) -> ColumnTrainer:
@@ -55,5 +59,7 @@ def learn_from(
         target = reward + recipe.discount * network.value(after)
         log_probability = network.logits(before).log_softmax(dim=1).gather(1, rung[:, None])[:, 0]
         rollout = Rollout(before, rung, log_probability, target - network.value(before), target)
-    update(network, trainer.optimiser, rollout, recipe.rule, recipe.entropy_weight, rng)
+    # The paper weighs entropy against raw QoE, so the weight is divided as the rewards were.
+    entropy_weight = recipe.entropy_weight / transitions[-1].qoe_unit
+    update(network, trainer.optimiser, rollout, recipe.rule, entropy_weight, rng)
     pull_towards(trainer.result, network, 1.0)
