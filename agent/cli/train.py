@@ -37,7 +37,12 @@ Changes = Annotated[
 @options.with_stream_options
 def train(
     method: Annotated[
-        str, typer.Argument(metavar="METHOD", help="ea3c, pensieve, merina, ababr or graab.")
+        str,
+        typer.Argument(
+            metavar="METHOD",
+            help="ea3c, pensieve, merina, ababr or graab. Add -published for the paper's own "
+            "state and network; qddra has only that form.",
+        ),
     ],
     traces: options.Traces,
     out: Out,
@@ -110,7 +115,9 @@ def run_training(
         training, validation = methods.split_for_validation(own_traces)
         scenarios, validate, recipe = plan(training, validation)
         recipe = methods.with_changes(recipe, changes or [])
-        if ranks.count() > 1 and (recipe.imitation or recipe.sharing or recipe.published):
+        if ranks.count() > 1 and any(
+            (recipe.imitation, recipe.sharing, recipe.published, recipe.a3c)
+        ):
             raise InputError(f"METHOD: {run.method} does not run under torchrun; ea3c does")
         is_leader = ranks.is_leader()
         out.mkdir(parents=True, exist_ok=True)

@@ -31,10 +31,10 @@ SERVED_RECIPE = Recipe(
 
 
 def live_validator(
-    traces: Sequence[Trace], streams: Sequence[LiveStream]
+    traces: Sequence[Trace], streams: Sequence[LiveStream], most_s: float = _VALIDATION_S
 ) -> Callable[[Policy], float]:
     pairs = list(product(traces, streams))
-    return lambda policy: float(evaluate_live(policy, pairs, _VALIDATION_S).qoe_mean.mean())
+    return lambda policy: float(evaluate_live(policy, pairs, most_s).qoe_mean.mean())
 
 
 def served_scenario(traces: Sequence[Trace], frames_per_segment: int, weight: float) -> Scenario:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from pydantic import TypeAdapter
 
+from modem_bridge.errors import InputError
 from offline_models.card import ModelCard
 from offline_models.networks.actor_critic import Backbone
 from offline_models.networks.growing import copy_weights
@@ -18,10 +19,11 @@ from offline_models.networks.storage import as_policy, load_network, save_networ
 from offline_models.playback.policy import Policy
 from offline_models.training import ranks
 from offline_models.training.checkpoint import load_checkpoint, save_checkpoint
+from offline_models.training.papers.a3c import A3cLearner
 from offline_models.training.papers.ababr import AbabrLearner
 from offline_models.training.papers.graab import GraabLearner, WorkerError
 from offline_models.training.papers.tclivi import DoubleDqnLearner, TcliviLearner
-from offline_models.training.ppo import Ea3cLearner
+from offline_models.training.ppo import PpoLearner
 from offline_models.training.recipe import Progress, Recipe, Run
 from offline_models.training.scenarios import Scenario
 from offline_models.training.update import pull_towards
@@ -53,6 +55,8 @@ def train(
     torch.manual_seed(run.seed)
     learner = _learner_kind(recipe)(scenarios, recipe)
     if run.start_from:
+        if recipe.a3c or recipe.sharing:
+            raise InputError(f"{run.method} cannot start from another model; ea3c can")
         source, _ = load_network(run.start_from)
         copy_weights(source if isinstance(source, Backbone) else source.backbone, learner.network)
     averaged = copy.deepcopy(learner.network).requires_grad_(False)
@@ -69,7 +73,8 @@ def train(
 
     def share_done() -> float:
         by_count = progress.iteration / run.iterations if run.iterations else 0.0
-        return min(1.0, max(by_count, progress.elapsed_s / 60 / run.minutes))
+        by_time = max(progress.elapsed_s / 60 / run.minutes, progress.cpu_s / run.cpu_s)
+        return min(1.0, max(by_count, by_time))
 
     def validate_and_save() -> None:
         progress.validation_scores.append(ranks.mean(validate(as_policy(averaged))))
@@ -102,9 +107,11 @@ def train(
 
 
 def _learner_kind(recipe: Recipe) -> Callable[[Sequence[Scenario], Recipe], Learner]:
+    if recipe.a3c:
+        return A3cLearner
     if recipe.published:
         return TcliviLearner if recipe.published.learner == "tclivi" else DoubleDqnLearner
-    return AbabrLearner if recipe.imitation else GraabLearner if recipe.sharing else Ea3cLearner
+    return AbabrLearner if recipe.imitation else GraabLearner if recipe.sharing else PpoLearner
 
 
 def _card(recipe: Recipe, run: Run, progress: Progress) -> ModelCard:

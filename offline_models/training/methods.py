@@ -1,4 +1,4 @@
-"""The methods of `linkwise train`, as settings of one network and one trainer."""
+"""The methods of `linkwise train`, by name. Each paper's own part is in papers/."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -11,16 +11,21 @@ from offline_models.card import NetworkShape, describe_invalid
 from offline_models.evaluation import evaluate
 from offline_models.playback.policy import Policy
 from offline_models.playback.stream import Stream
-from offline_models.training.recipe import Imitation, Recipe, Sharing
+from offline_models.training.papers.a3c import pensieve_recipe, pensieve_shape
+from offline_models.training.papers.ababr import ababr_recipe
+from offline_models.training.papers.ea3c import ea3c_recipe
+from offline_models.training.papers.graab import graab_recipe
+from offline_models.training.papers.qddra import qddra_recipe
+from offline_models.training.recipe import Recipe
 from offline_models.training.scenarios import Scenario
-from offline_models.training.update import UpdateRule
+from offline_models.training.update import UNCLIPPED, UpdateRule
 
 Plan = tuple[list[Scenario], Callable[[Policy], float], Recipe]
+_Method = Callable[[Sequence[Trace], Sequence[Trace], Stream], Plan]
 
 _VALIDATION_EVERY = 6
 _MAX_VALIDATION_TRACES = 200
 _RANDOM_STREAM_SHARE = 0.25
-_UNCLIPPED = 1e3
 
 
 def split_for_validation(traces: Sequence[Trace]) -> tuple[list[Trace], list[Trace]]:
@@ -37,9 +42,9 @@ def paper_form(stream: Stream, link_fields: tuple[str, ...], *, joint: bool) -> 
 
     `joint` is eA3C's single loss; without it, actor and critic take turns as in A3C.
     """
-    shape = NetworkShape(fixed_rungs=len(stream.ladder), link_fields=link_fields)
+    shape = NetworkShape(fixed_rungs=len(stream.ladder), reads_rungs=True, link_fields=link_fields)
     # With less entropy, separate outputs per rung settle on low rungs before trying the others.
-    return Recipe(shape, UpdateRule(clip=_UNCLIPPED, joint=joint), entropy_weight=(0.5, 0.05))
+    return Recipe(shape, UpdateRule(clip=UNCLIPPED, joint=joint), entropy_weight=(0.5, 0.05))
 
 
 def with_changes(recipe: Recipe, changes: Sequence[str]) -> Recipe:
@@ -74,44 +79,44 @@ def _pensieve(training: Sequence[Trace], validation: Sequence[Trace], stream: St
     return [scenario], validator(validation, stream), paper_form(stream, (), joint=False)
 
 
-def _merina(training: Sequence[Trace], validation: Sequence[Trace], stream: Stream) -> Plan:
-    """With one output per rung it barely moves under so tight a clip, so it scores each rung."""
-    scenarios, validate, _ = _pensieve(training, validation, stream)
-    shape = NetworkShape(latent=64, filters=8, link_fields=())
+def _merina_recipe(shape: NetworkShape) -> Recipe:
     # After a shorter imitation, its information term can drive it onto one rung for good.
-    recipe = Recipe(shape, UpdateRule(clip=0.04), imitation_iterations=8, teacher="robust-mpc")
-    return scenarios, validate, recipe
-
-
-def _ababr(training: Sequence[Trace], validation: Sequence[Trace], stream: Stream) -> Plan:
-    scenarios, validate, _ = _ea3c(training, validation, stream)
-    recipe = Recipe(
-        NetworkShape(bottleneck=64),
-        UpdateRule(minibatch=256, passes=6),
-        players=32,
-        imitation=Imitation(),
+    return Recipe(
+        shape.model_copy(update={"latent": 64, "filters": 8, "link_fields": ()}),
+        UpdateRule(clip=0.04),
+        imitation_iterations=8,
+        teacher="robust-mpc",
     )
-    return scenarios, validate, recipe
 
 
-def _graab(training: Sequence[Trace], validation: Sequence[Trace], stream: Stream) -> Plan:
-    scenarios, validate, _ = _ea3c(training, validation, stream)
-    recipe = Recipe(
-        rule=UpdateRule(clip=_UNCLIPPED, minibatch=512),
-        players=64,  # for each worker
-        imitation_iterations=2,
-        learning_rate=(3e-4, 1e-4),
-        entropy_weight=(0.1, 0.005),
-        advantage_noise=0.3,
-        sharing=Sharing(),
-    )
-    return scenarios, validate, recipe
+def _any_ladder(recipe: Recipe) -> _Method:
+    return lambda *given: (*_ea3c(*given)[:2], recipe)
 
 
-METHODS = {
+def _one_ladder(recipe_for: Callable[[int], Recipe]) -> _Method:
+    """`recipe_for` takes the number of rungs."""
+
+    def plan(training: Sequence[Trace], validation: Sequence[Trace], stream: Stream) -> Plan:
+        recipe = recipe_for(len(stream.ladder))
+        fields = recipe.shape.link_fields
+        scenario = Scenario(training, [stream], link_fields=fields, link_share=1, field_share=1)
+        return [scenario], validator(validation, stream), recipe
+
+    return plan
+
+
+METHODS: dict[str, _Method] = {
+    # On our inputs.
     "ea3c": _ea3c,
     "pensieve": _pensieve,
-    "merina": _merina,
-    "ababr": _ababr,
-    "graab": _graab,
+    "merina": _one_ladder(lambda _: _merina_recipe(NetworkShape())),
+    "ababr": _any_ladder(ababr_recipe(NetworkShape())),
+    "graab": _any_ladder(graab_recipe(NetworkShape(), "turn")),
+    # On the paper's own state, with one output for each rung.
+    "ea3c-published": _one_ladder(ea3c_recipe),
+    "pensieve-published": _one_ladder(pensieve_recipe),
+    "merina-published": _one_ladder(lambda rungs: _merina_recipe(pensieve_shape(rungs))),
+    "ababr-published": _one_ladder(lambda rungs: ababr_recipe(pensieve_shape(rungs))),
+    "graab-published": _one_ladder(lambda rungs: graab_recipe(pensieve_shape(rungs), "arrival")),
+    "qddra": _one_ladder(qddra_recipe),
 }

@@ -1,4 +1,7 @@
-"""Offline training of the eA3C backbone. docs/method.md lists the departures from the paper."""
+"""The shipped recipe: PPO on our own inputs. papers/ea3c.py has eA3C as it was published.
+
+docs/method.md lists the differences.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,7 +21,7 @@ from offline_models.training.update import update
 _CLIP_SEGMENTS = (5, 20)
 
 
-class Ea3cLearner:
+class PpoLearner:
     """Under torchrun, ranks split the players and each minibatch, and average their gradients."""
 
     def __init__(self, scenarios: Sequence[Scenario], recipe: Recipe) -> None:
@@ -63,3 +66,6 @@ class Ea3cLearner:
 
     def close(self) -> None:
         pass
+
+
+Ea3cLearner = PpoLearner  # its released name

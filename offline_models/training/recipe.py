@@ -16,6 +16,20 @@ _Weight = Annotated[float, Field(ge=0, le=1e6)]
 _Share = Annotated[float, Field(ge=0, le=1)]
 _Positive = Annotated[float, Field(gt=0, le=1e6)]
 
+LossKind = Literal["separate", "joint", "printed"]  # papers/ea3c.py explains them
+
+
+@dataclass(frozen=True)
+class A3c:
+    """Plain advantage actor-critic: Pensieve, eA3C and QDDRA's agent, as published."""
+
+    loss: LossKind = "separate"
+    return_steps: Annotated[int, Field(ge=1, le=48)] = 1  # also the segments between updates
+    critic_rate_factor: _Positive = 1  # its learning rate over the actor's
+    # An entropy weight only means something beside its paper's rewards. So rewards are scaled
+    # until a second of stall costs this much.
+    stall_weight: _Positive = 4.3
+
 
 @dataclass(frozen=True)
 class Imitation:
@@ -36,6 +50,9 @@ class Sharing:
     copies: Annotated[int, Field(ge=1, le=64)] = 4
     workers: Annotated[int, Field(ge=1, le=256)] = 8
     shared_rate: _Share = 0.5  # of the learning rate, for a gradient from another copy's worker
+    start_spread: _Share = 0.0  # 0: the copies start alike; 1: each from its own random weights
+    # Gradients taken in turn let a seed repeat. Those taken as they arrive are fresher.
+    order: Literal["turn", "arrival"] = "turn"
 
 
 @dataclass(frozen=True)
@@ -72,6 +89,7 @@ class Recipe:
     published: Published | None = None
     comfort: bool = False  # rewards also bear the costs in comfort.py
     clip_share: _Share = 0.0  # of iterations that play short clips
+    a3c: A3c | None = None
 
 
 @dataclass(frozen=True)
@@ -87,6 +105,7 @@ class Run:
     command: str = ""
     training_data: Sequence[str] = ()
     start_from: Path | None = None  # a model folder whose weights it begins with
+    cpu_s: float = float("inf")  # of this process
 
 
 @dataclass

@@ -12,6 +12,7 @@ from offline_models.networks.actor_critic import ActorCritic, Backbone, Progress
 from offline_models.training.papers.merina import latent_penalty
 from offline_models.training.rollout import Rollout, fast_arithmetic
 
+UNCLIPPED = 1e3  # a `clip` that never binds
 _HUBER_FROM = 5.0  # in QoE units: long outages must not drown the critic's other errors
 _DUAL_CLIP = 3.0
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import product
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -21,13 +22,14 @@ from offline_models.networks.actor_critic import Backbone, Progressive
 from offline_models.networks.storage import as_policy
 from offline_models.playback.ladder import Ladder
 from offline_models.playback.link_summary import field_mask
+from offline_models.playback.qoe import Qoe
 from offline_models.playback.stream import Stream
 from offline_models.policies.catalog import load_policy
 from offline_models.simulation.future_link import build_foresight
 from offline_models.simulation.links import Links, TraceBank
-from offline_models.training.live_methods import LIVE_METHODS
+from offline_models.training.live_methods import LIVE_METHODS, live_validator
 from offline_models.training.loop import train
-from offline_models.training.papers.tclivi import multi_step_returns
+from offline_models.training.papers.tclivi import double_q_target, multi_step_returns
 from offline_models.training.recipe import Run
 from offline_models.training.rollout import to_batch
 
@@ -164,16 +166,28 @@ def test_multi_step_returns_end_in_the_critics_value():
     assert multi_step_returns(reward, value, 0.5, 2).flatten().tolist() == [4, 8, 12]
 
 
+def test_double_q_takes_the_action_from_one_network_and_its_value_from_the_other():
+    chosen_by, rated_by = torch.tensor([[1.0, 5]]), torch.tensor([[9.0, 4]])
+    assert double_q_target(torch.tensor([1.0]), chosen_by, rated_by, 0.5).tolist() == [3]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("method", LIVE_METHODS)
-def test_each_learner_overtakes_the_best_fixed_rung(method, tmp_path):
-    streams = [PRESETS["paper"](broadcast())]
+def test_each_learner_comes_near_the_rung_that_each_link_sustains(method, tmp_path):
+    # The ladder is ten times the paper's, so stalls, skips and latency must all cost more. With
+    # only latency dearer, a rung that the link cannot carry scores as well as the right one.
+    costs = {"qoe": Qoe("linear", 7.5, 0.01), "skip_weight": 2.5, "latency_weights": (1, 1)}
+    streams = [replace(PRESETS["paper"](broadcast()), **costs)]
     traces = [stepped_trace((200, mbps)) for mbps in (2.6, 3, 6.5, 7, 13, 14, 26, 30)]
-    scenarios, validate, recipe = LIVE_METHODS[method](traces, traces, streams)
-    recipe = replace(recipe, players=16, validations=1, rule=replace(recipe.rule, minibatch=64))
-    done = train(scenarios[:1], validate, recipe, Run(tmp_path, iterations=24))
-    rule = TUNED_RULES["paper"]["bb"]
-    fixed = [replace(rule, reservoir_s=-(rung + 0.5) * 1e6, cushion_s=3e6) for rung in range(4)]
-    assert done.validation_scores[-1] > 1.08 * max(map(validate, fixed))
+    scenarios, _, recipe = LIVE_METHODS[method](traces, traces, streams)
+    recipe = replace(recipe, players=40, validations=1, rule=replace(recipe.rule, minibatch=80))
+    validate = live_validator(traces, streams, most_s=100)
+    done = train(scenarios[:1], validate, recipe, Run(tmp_path, iterations=12))
+    ideal, fixed = (
+        validate(SimpleNamespace(choose=lambda _, rungs=rungs: 2 * np.array(rungs)))
+        for rungs in ([0, 0, 1, 1, 2, 2, 3, 3], [0] * 8)  # no other fixed rung scores as well
+    )
+    assert done.validation_scores[-1] > fixed + 2 / 3 * (ideal - fixed) > fixed + 4
 
 
 def test_backward_stamps_wait_for_the_frames_before_them(tmp_path):

@@ -1,28 +1,39 @@
 import json
 import multiprocessing
 import os
+import signal
 import socket
 import subprocess
 import sys
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from support import SMALL, linkwise, linkwise_json, write_trace
+from support import LADDER_KBPS, SMALL, Rig, in_process, write_trace
 from test_training import STREAM, TRACES, run
 
+from agent.client import messages
 from modem_bridge.errors import InputError
 from modem_bridge.traces import read_traces
 from modem_bridge.traces.synthetic import cellular_trace, stepped_trace
 from offline_models.card import read_card
 from offline_models.evaluation import PLAN, evaluate, mean_ranks
 from offline_models.experts.search import EXPERTS
+from offline_models.networks.actor_critic import Backbone
+from offline_models.playback.ladder import Ladder
+from offline_models.playback.stream import Stream
 from offline_models.policies.catalog import load_policy
 from offline_models.simulation.episodes import play_and_score, simulate
+from offline_models.training.loop import train
 from offline_models.training.methods import METHODS, with_changes
+from offline_models.training.papers import graab
+from offline_models.training.papers.ababr import AbabrLearner
 from offline_models.training.papers.graab import GraabLearner, WorkerError
-from offline_models.training.recipe import Recipe, Sharing
+from offline_models.training.recipe import Progress, Recipe, Run, Sharing
+from offline_models.training.rollout import collect
+from offline_models.training.scenarios import EpisodeSampler
 
 LADDER = "--ladder-kbps", "2000,5000,9000,16000"
 
@@ -65,11 +76,68 @@ def test_a_gradient_moves_its_own_copy_fully_and_the_others_less():
     assert moved == pytest.approx([0.05, 0.1, 0.05])
 
 
+@pytest.mark.parametrize("spread", [0, 0.3, 1])
+def test_copies_start_as_far_apart_as_asked(spread):
+    learner = GraabLearner([], Recipe(sharing=Sharing(copies=2, start_spread=spread)))
+    weights = torch.stack(
+        [each.actor.encoder.dense[0].weight.flatten() for each in learner.modules]
+    )
+    assert torch.corrcoef(weights)[0, 1].item() == pytest.approx((1 - spread**2) ** 0.5, abs=0.03)
+
+
+@pytest.mark.slow
+def test_gradients_taken_as_they_arrive_do_not_wait_for_a_stopped_worker(monkeypatch):
+    scenarios, _, recipe = METHODS["graab-published"](TRACES, TRACES, STREAM)
+    recipe = with_changes(recipe, ["players=2", "rule.minibatch=16", "sharing.workers=2"])
+    rng, sources = np.random.default_rng(0), []
+    with closing(GraabLearner(scenarios, recipe)) as learner:
+        learner.iterate(Progress(), rng)
+        first = min(multiprocessing.active_children(), key=lambda worker: worker.pid)
+
+        def share(_, own_copy, rate):
+            sources.append(own_copy)
+            if len(sources) == 5:  # all that the other worker has
+                os.kill(first.pid, signal.SIGCONT)
+
+        monkeypatch.setattr(learner, "share", share)
+        monkeypatch.setattr(graab, "_SILENCE_LIMIT_S", 60)
+        # Stopped only once it has its weights, since sending them waits for it to read.
+        send = learner._send_weights
+
+        def send_then_stop(connection):
+            send(connection)
+            if not sources and learner._copy_of(connection) == 0:
+                os.kill(first.pid, signal.SIGSTOP)
+
+        monkeypatch.setattr(learner, "_send_weights", send_then_stop)
+        learner.iterate(Progress(), rng)
+    assert sources == [1] * 5 + [0] * 5
+
+
+def test_ababrs_loss_is_the_experts_term_the_adversarys_and_the_bottlenecks():
+    scenarios, _, recipe = METHODS["ababr-published"](TRACES, TRACES, STREAM)
+    rng = np.random.default_rng(0)
+
+    def loss(*changes):
+        torch.manual_seed(0)
+        learner = AbabrLearner(scenarios, with_changes(recipe, changes))
+        learner.network.actor.output.bias.data[:] = torch.tensor([0.5, 0.25, 0.125, 0.125]).log()
+        return learner._actor_loss(states, torch.tensor([[0, 1]] * len(states.rung))).item()
+
+    states = collect(Backbone(recipe.shape), EpisodeSampler(scenarios).sample(rng, 1), rng, 1, 1)
+    plain = loss("imitation.bottleneck_weight=0")
+    assert plain == pytest.approx(np.log(2) + 0.2 * np.log(4))
+    # Each of the 64 latents starts with a log variance near -4, so 1.5 from the prior.
+    assert loss() - plain == pytest.approx(1e-4 * 64 * 1.5, rel=0.1)
+
+
+@pytest.mark.slow
 def test_workers_repeat_a_seed(tmp_path):
     first, again = (run(tmp_path / name, 2, 4, "graab") for name in ("first", "again"))
     assert first == again
 
 
+@pytest.mark.slow
 def test_a_dead_worker_ends_the_run_with_an_error_and_a_checkpoint_that_resumes(tmp_path):
     def kill_one(progress):
         if progress.iteration == 1:
@@ -109,23 +177,24 @@ def traces(tmp_path):
     return tmp_path / "traces"
 
 
-@pytest.mark.parametrize("method", ["ababr", "graab"])
-def test_the_daemon_serves_and_tunes_a_model_of_any_method(traces, tmp_path, method):
-    linkwise(
-        "train",
-        method,
-        traces,
-        "--out",
-        tmp_path / "m",
-        *LADDER,
-        "--iterations",
-        1,
-        "--set",
-        "players=4",
-    )
-    flags = "--model", tmp_path / "m", "--switch-stage", 30
-    report = linkwise_json("replay", traces / "00", *LADDER, *flags)
-    assert (report["switch_stage"], report["tuner_failures"]) == (30, 0)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["ababr", "graab-published", "ea3c-published", "qddra"])
+def test_the_daemon_serves_and_tunes_a_model_of_any_method(tmp_path, method):
+    stream = Stream(Ladder(LADDER_KBPS.values()), segments=10)
+    scenarios, validate, recipe = METHODS[method](TRACES[:2], TRACES[2:3], stream)
+    changes = ["players=2", *["sharing.workers=1"] * bool(recipe.sharing)]
+    train(scenarios, validate, with_changes(recipe, changes), Run(tmp_path / "m", iterations=1))
+    tuning = {"tuning__mode": "otpv", "tuning__gate": False, "tuning__switch_stage": 20}
+    tuning |= {"tuning__cpu_budget": 1, "model": str(tmp_path / "m")}
+    with Rig(tmp_path / "state", in_process, **tuning) as rig:
+        policies = [reply.policy for reply in rig.watch(20)]
+    assert (policies[1], policies[-1]) == (messages.POLICY_KIND_OFFLINE, messages.POLICY_KIND_TUNED)
+
+
+def test_a_published_trainer_refuses_a_network_that_it_cannot_train(tmp_path):
+    scenarios, validate, recipe = METHODS["qddra"](TRACES, TRACES, STREAM)
+    with pytest.raises(InputError, match="fixed_rungs=4"):
+        train(scenarios, validate, with_changes(recipe, ["shape.fixed_rungs=5"]), Run(tmp_path))
 
 
 def test_ranks_read_separate_shares_that_cover_the_traces(traces):
@@ -133,8 +202,9 @@ def test_ranks_read_separate_shares_that_cover_the_traces(traces):
     assert (len(first), len(first | second)) == (12, 24)
 
 
+@pytest.mark.slow
 def test_two_ranks_learn_as_one_process_does_and_resume(traces, tmp_path):
-    def train(out, ranks, iterations, *more):
+    def launch(out, ranks, iterations, *more):
         with socket.create_server(("127.0.0.1", 0)) as free:
             port = free.getsockname()[1]
         launcher = [
@@ -168,9 +238,9 @@ def test_two_ranks_learn_as_one_process_does_and_resume(traces, tmp_path):
         assert done.returncode == 0, done.stderr
         return json.loads(done.stdout)
 
-    alone = train(tmp_path / "one", 1, 20)
-    train(tmp_path / "two", 2, 10)
-    together = train(tmp_path / "two", 2, 20, "--resume")
+    alone = launch(tmp_path / "one", 1, 20)
+    launch(tmp_path / "two", 2, 10)
+    together = launch(tmp_path / "two", 2, 20, "--resume")
     assert together["samples"] == alone["samples"]
     assert read_card(tmp_path / "two").training["iterations"] > 10
     unseen = [cellular_trace(seed, 300) for seed in range(100, 130)]

@@ -27,6 +27,7 @@ def run(out, iterations, players, method="ea3c", report=lambda _: None, **option
     return read_card(out).model_id
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "iterations", "players"),
     [
@@ -34,7 +35,8 @@ def run(out, iterations, players, method="ea3c", report=lambda _: None, **option
         ("pensieve", 40, 96),
         ("merina", 16, 96),
         ("ababr", 12, 32),
-        ("graab", 20, 32),
+        ("graab", 12, 32),
+        ("pensieve-published", 20, 64),
     ],
 )
 def test_training_overtakes_the_rate_rule(tmp_path, method, iterations, players):

@@ -7,18 +7,28 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from offline_models.card import NetworkShape
 from offline_models.experts.search import EXPERTS
 from offline_models.networks.actor_critic import Backbone
 from offline_models.networks.layers import NOT_ALLOWED
 from offline_models.policies.catalog import RULES
 from offline_models.simulation.simulator import Simulator
-from offline_models.training.recipe import Progress, Recipe, between
+from offline_models.training.recipe import Imitation, Progress, Recipe, between
 from offline_models.training.rollout import Rollout, collect, fast_arithmetic
 from offline_models.training.scenarios import EpisodeSampler, Scenario
-from offline_models.training.update import critic_loss
+from offline_models.training.update import UpdateRule, critic_loss
 
 # Labels cost far more than steps, so they are used again. Checkpoints do not hold them.
 _REMEMBERED_ITERATIONS = 60
+
+
+def ababr_recipe(shape: NetworkShape) -> Recipe:
+    return Recipe(
+        shape.model_copy(update={"bottleneck": 64}),
+        UpdateRule(minibatch=256, passes=6),
+        players=32,
+        imitation=Imitation(),
+    )
 
 
 class AbabrLearner:
@@ -64,7 +74,8 @@ class AbabrLearner:
             fresh = torch.from_numpy(rng.integers(len(latest.rung), size=rule.minibatch // 4))
             with fast_arithmetic(drawn.device):
                 loss = self._actor_loss(rollout.take(drawn), rungs[drawn])
-                loss = loss + rule.value_weight * critic_loss(self.network, latest.take(fresh))
+                if rule.value_weight:
+                    loss = loss + rule.value_weight * critic_loss(self.network, latest.take(fresh))
             self.optimiser.zero_grad()
             loss.backward()  # type: ignore[no-untyped-call]
             nn.utils.clip_grad_norm_(self.network.parameters(), rule.max_gradient_norm)

@@ -1,26 +1,28 @@
 """GRAAB: worker processes that share their gradients among several global copies.
 
-This process holds the copies and takes one gradient from each worker in turn. That stands for the
-paper's locks, leaves none for a dying worker to keep, and makes a seed repeat.
+This process holds the copies and takes one gradient at a time. That stands for the paper's locks,
+and leaves none for a dying worker to keep. See docs/papers/graab.md.
 """
 
-import copy
 import multiprocessing
 import signal
 from collections.abc import Sequence
-from multiprocessing.connection import Connection
+from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector
 
+from offline_models.card import NetworkShape
 from offline_models.networks.actor_critic import Backbone
-from offline_models.training.ppo import Ea3cLearner
-from offline_models.training.recipe import Progress, Recipe, between
+from offline_models.training.papers.a3c import rmsprop
+from offline_models.training.ppo import PpoLearner
+from offline_models.training.recipe import Progress, Recipe, Sharing, between
 from offline_models.training.scenarios import Scenario
+from offline_models.training.update import UNCLIPPED, UpdateRule
 
 _SHARED_GRADIENT_LIMIT = 1.0  # the paper's equation 6
 _SILENCE_LIMIT_S = 300.0
@@ -28,6 +30,29 @@ _SILENCE_LIMIT_S = 300.0
 
 class WorkerError(OSError):
     pass
+
+
+def graab_recipe(shape: NetworkShape, order: Literal["turn", "arrival"]) -> Recipe:
+    return Recipe(
+        shape,
+        UpdateRule(clip=UNCLIPPED, minibatch=512),
+        players=64,  # for each worker
+        imitation_iterations=2,
+        learning_rate=(1e-3, 2e-4),
+        entropy_weight=(0.1, 0.005),
+        advantage_noise=0.3,
+        sharing=Sharing(start_spread=0.3, order=order),
+    )
+
+
+@torch.no_grad()
+def _start_near(first: Backbone, spread: float) -> Backbone:
+    """A mix of `first` and new random weights, as large as either."""
+    other = Backbone(first.shape)
+    for own, shared in zip(other.parameters(), first.parameters(), strict=True):
+        if not own.equal(shared):  # constants, such as a zero output layer, stay
+            own.copy_(spread * own + (1 - spread**2) ** 0.5 * shared)
+    return other
 
 
 def _fill(tensors: Sequence[Tensor], flat: Tensor) -> None:
@@ -58,7 +83,7 @@ def _work(scenarios: Sequence[Scenario], recipe: Recipe, seed: int, connection: 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     torch.set_num_threads(1)
     torch.manual_seed(seed)
-    learner = Ea3cLearner(scenarios, recipe)
+    learner = PpoLearner(scenarios, recipe)
     learner.network_optimiser = global_copy = _GlobalCopy(learner.network, connection)
     try:
         while True:
@@ -76,11 +101,11 @@ class GraabLearner:
         assert recipe.sharing
         self._scenarios, self._recipe, self._sharing = scenarios, recipe, recipe.sharing
         self.network = Backbone(recipe.shape)
-        # All start alike, or one's gradient would mean nothing to another.
-        others = (copy.deepcopy(self.network) for _ in range(recipe.sharing.copies - 1))
+        spread = recipe.sharing.start_spread
+        others = (_start_near(self.network, spread) for _ in range(recipe.sharing.copies - 1))
         self.modules = nn.ModuleList([self.network, *others])
-        groups = [{"params": list(each.parameters())} for each in self.modules]
-        self.optimiser = torch.optim.Adam(groups, fused=True)
+        # Momentum on top of gradients that are already late overshoots, and the policy collapses.
+        self.optimiser = rmsprop(*(each.parameters() for each in self.modules))
         for weights in self.modules.parameters():
             weights.grad = torch.zeros_like(weights)
         self._workers: dict[Connection, tuple[int, BaseProcess]] = {}
@@ -89,15 +114,17 @@ class GraabLearner:
         """Each worker plays one batch of episodes, and sends a gradient for each minibatch."""
         self._start_workers()
         rate, samples = between(self._recipe.learning_rate, progress.share_done), 0
-        busy = list(self._workers)
+        busy, as_they_arrive = list(self._workers), self._sharing.order == "arrival"
         connection = busy[0]
         try:
             for connection, own_rng in zip(busy, rng.spawn(len(busy)), strict=True):
                 connection.send((progress, own_rng))
                 self._send_weights(connection)
             while busy:
-                for connection in list(busy):
-                    if not connection.poll(_SILENCE_LIMIT_S):
+                # If none is ready in time, the poll below names the first.
+                ready = wait(busy, _SILENCE_LIMIT_S) if as_they_arrive else busy
+                for connection in [each for each in busy if each in ready] or busy[:1]:
+                    if not connection.poll(0 if as_they_arrive else _SILENCE_LIMIT_S):
                         raise TimeoutError
                     if isinstance(message := connection.recv(), int):
                         samples += message

@@ -1,4 +1,7 @@
-"""TCLiVi's training as published, and the Double DQN that its paper compares with."""
+"""TCLiVi's training as published, and the Double DQN that its paper compares with.
+
+See docs/papers/tclivi.md.
+"""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -34,6 +37,11 @@ def multi_step_returns(reward: Tensor, value: Tensor, discount: float, steps: in
     for _ in range(steps):
         returns = torch.cat([reward + discount * returns[1:], value[-1:]])
     return returns[:-1]
+
+
+def double_q_target(reward: Tensor, chosen_by: Tensor, rated_by: Tensor, discount: float) -> Tensor:
+    """The paper's equation 22. Both networks' values are of the next state, [sample, action]."""
+    return reward + discount * rated_by.gather(1, chosen_by.argmax(dim=1, keepdim=True))[:, 0]
 
 
 class _LiveLearner:
@@ -142,8 +150,8 @@ class DoubleDqnLearner(_LiveLearner):
         def loss_of(indices: Tensor) -> Tensor:
             following = indices + recipe.players
             with torch.no_grad():
-                best = network.logits(states.take(following)).argmax(dim=1)
-            target = reward[indices] + recipe.discount * rated[following, best]
+                chosen_by = network.logits(states.take(following))
+            target = double_q_target(reward[indices], chosen_by, rated[following], recipe.discount)
             value = network.logits(states.take(indices)).gather(1, action[indices, None])[:, 0]
             return nn.functional.huber_loss(value, target)
 
