@@ -1,0 +1,122 @@
+"""The eA3C paper's online study: OTP and OTPV tune the offline study's eA3C-3 for one user each."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import product
+
+import numpy as np
+import torch
+
+from benchmarks.papers import ea3c_data as data
+from benchmarks.papers import ea3c_offline as offline
+from benchmarks.papers.learned import train_seeds
+from benchmarks.papers.side_by_side import Arena, Setting, train_stack
+from benchmarks.papers.study import Arrays, Study, lead, plot_curves, with_seed_range
+from benchmarks.report import print_table
+from modem_bridge.sample import GRANT_FIELDS
+from modem_bridge.traces.trace import Floats, Trace
+from offline_models.evaluation import evaluate
+from offline_models.networks.stack import StackedActorCritic
+from offline_models.training.methods import METHODS
+from offline_models.training.papers.otp_runs import OtpRuns
+from offline_models.training.recipe import LossKind
+
+_STEPS, _CHECKS = 64_000, 16
+_MERINA_ITERATIONS = 30
+# Whether the critic is tuned too, and the loss.
+_TUNERS: dict[str, tuple[bool, LossKind]] = {
+    "OTP": (False, "joint"),
+    "OTPV": (True, "joint"),
+    "OTP, loss 19 to the letter": (False, "printed"),
+    "OTPV, loss 21 to the letter": (True, "printed"),
+}
+_LETTER_SEEDS = 2
+
+
+def _tune(study: Study) -> Arrays:
+    """By tuner and user, test QoE as [seed, check, video]. No checkpoint is chosen by it."""
+    trained, users = offline.trained(study), data.users()
+    planned = [
+        (name, user, seed)
+        for (name, (_, loss)), user in product(_TUNERS.items(), range(len(users)))
+        for seed in study.seeds[: _LETTER_SEEDS if loss == "printed" else None]
+    ]
+    names, numbers, seeds = zip(*planned, strict=True)
+    backbones, places = StackedActorCritic(offline.RECIPE.shape, seeds), trained["places/eA3C-3"]
+    for name, weights in backbones.state_dict().items():
+        weights.copy_(torch.from_numpy(trained[f"weights/{name}"][places[list(seeds)]]))
+    tunes_critic, losses = zip(*(_TUNERS[name] for name in names), strict=True)
+    runs = OtpRuns(backbones, [len(study.seeds) + seed for seed in seeds], tunes_critic, losses)
+    online, test = (
+        Arena(
+            [Setting(data.site_part(users[n], part), [data.STREAM], GRANT_FIELDS) for n in numbers]
+        )
+        for part in ("online", "test")
+    )
+    found = train_stack(
+        runs,
+        partial(online.practice, players=1),
+        study.scaled(_STEPS) // (data.STREAM.segments - 1) + 1,
+        lambda: [qoe.tolist() for qoe in test.score(runs.network)],
+        _CHECKS,
+        study.folder / "online.safetensors",
+    )
+    results: dict[str, list[list[list[float]]]] = {}
+    for place, (name, user, _) in enumerate(planned):
+        results.setdefault(f"{name}/{user}", []).append([check[place] for check in found])
+    return {key: np.array(qoe) for key, qoe in results.items()}
+
+
+def _merina(study: Study, test: list[Trace]) -> Floats:
+    """Trained offline only, as in the paper."""
+    plan = METHODS["merina-published"]
+    (scenario,), validate, recipe = plan(
+        data.all_sites("train"), data.all_sites("validation"), data.STREAM
+    )
+    recipe = replace(recipe, players=96, rule=replace(recipe.rule, minibatch=256))
+    iterations = study.scaled(_MERINA_ITERATIONS)
+    policies, _ = train_seeds(study, "MERINA", scenario, validate, recipe, iterations)
+    return np.array([evaluate(policy, test, data.STREAM).qoe_mean for policy in policies])
+
+
+def _print(title: str, qoe: dict[str, Floats], sites: list[str]) -> None:
+    rivals = ("eA3C-3", "MERINA", "OTP")
+
+    def rows() -> Iterator[list[str]]:
+        for name, own in qoe.items():
+            leads = (lead(own, qoe[r][: len(own)], sites) * (name != r) for r in rivals)
+            yield [name, with_seed_range(own, 3), *leads]
+
+    print_table([title, "QoE (range of seeds)", *(f"Over {rival}" for rival in rivals)], rows())
+
+
+def report(study: Study) -> None:
+    trained, tuned = offline.trained(study), study.once("online", partial(_tune, study))
+    print(f"\nOnline: {study.scaled(_STEPS):,} steps a run, {tuned['total_cpu_s']:.0f} CPU-s.")
+    users, test = data.users(), data.all_sites("test")
+    sites = np.array([data.group_of(trace) for trace in test])
+    everywhere = {name: trained[f"qoe/{name}"] for name in ("eA3C-3", "Pensieve")}
+    everywhere |= {"MERINA": _merina(study, test)} | offline.rule_scores(study, "iCellSpeed", test)
+    steps, panels, every = np.linspace(0, study.scaled(_STEPS), _CHECKS + 1)[1:], {}, len(users)
+    weak = data.USERS_PER_GROUP
+    for title, group in {
+        "Weak": range(weak),
+        "Strong": range(weak, every),
+        "All": range(every),
+    }.items():
+        videos = np.concatenate([np.flatnonzero(sites == users[n].name) for n in group])
+        curves = {name: np.dstack([tuned[f"{name}/{n}"] for n in group]) for name in _TUNERS}
+        qoe = {name: scores[:, videos] for name, scores in everywhere.items()}
+        qoe["eA3C-3-1set"] = np.hstack([trained[f"qoe/own site {n}"] for n in group])
+        qoe |= {name: curve[:, -1] for name, curve in curves.items()}
+        described = ", ".join(f"{users[n].name} at {users[n].mean_mbps:.0f}" for n in group)
+        _print(f"{title} users ({described} Mbit/s)", qoe, list(sites[videos]))
+        if title != "All":
+            flat = qoe["eA3C-3"].mean(axis=1, keepdims=True).repeat(_CHECKS, axis=1)
+            lines = {"offline": flat} | {
+                name: curves[name].mean(axis=2) for name in ("OTP", "OTPV")
+            }
+            panels[f"{title} users"] = {name: (steps, line) for name, line in lines.items()}
+    title = "Test QoE while tuning: mean and range of seeds"
+    plot_curves(title, panels, "steps", study.folder / "ea3c-online.png")
