@@ -63,9 +63,14 @@ LadderKbps = Annotated[
     str | None, typer.Option(help="Bitrates with commas.  [default: 300,750,1200,1850,2850,4300]")
 ]
 VideoDir = Annotated[
-    Path | None, typer.Option("--video", help="Segment sizes; else bitrate x length.")
+    Path | None,
+    typer.Option(
+        "--video", help="Segment sizes, as a folder or Sabre's JSON; else bitrate x length."
+    ),
 ]
-SegmentS = Annotated[float, typer.Option(help="The length of a segment.")]
+SegmentS = Annotated[
+    float | None, typer.Option(help="The length of a segment.  [default: the --video's, or 4]")
+]
 Segments = Annotated[int | None, typer.Option(help="Segments per video.  [default: 48]")]
 BufferS = Annotated[float, typer.Option(help="The player's buffer target.")]
 QoeName = Annotated[
@@ -74,6 +79,7 @@ QoeName = Annotated[
 StallWeight = Annotated[float | None, typer.Option(help="Utility lost per second of stall.")]
 SwitchWeight = Annotated[float, typer.Option(help="Utility lost per unit of change.")]
 
+_DEFAULT_SEGMENT_S = 4.0
 _DEFAULT_SEGMENTS, _MAX_SIMULATED_SEGMENTS = 48, 10_000
 
 
@@ -114,7 +120,7 @@ def with_stream_options(command: Callable[..., None]) -> Callable[..., None]:
 def _build_stream(
     ladder_kbps: LadderKbps = None,
     video_dir: VideoDir = None,
-    segment_s: SegmentS = 4.0,
+    segment_s: SegmentS = None,
     segments: Segments = None,
     buffer_s: BufferS = 60.0,
     qoe: QoeName = "linear",
@@ -136,6 +142,8 @@ def _build_stream(
                 f"--ladder-kbps: got {ladder_kbps!r}; give numbers, as in 300,750,1200"
             ) from None
         ladder = Ladder(bitrates_kbps)
+    if segment_s is None:
+        segment_s = (video and video.segment_s) or _DEFAULT_SEGMENT_S
     if segments is None:
         segments = min(_DEFAULT_SEGMENTS, len(video.sizes_bytes)) if video else _DEFAULT_SEGMENTS
     check_range("--segments", segments, 2, _MAX_SIMULATED_SEGMENTS)  # the first is not scored

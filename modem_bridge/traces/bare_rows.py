@@ -1,7 +1,7 @@
 """Lines of a fixed count of numbers, with any separator, below any title or header."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from modem_bridge.errors import InputError
 from modem_bridge.text import Text
-from modem_bridge.traces.cells import is_number, parse_numbers
+from modem_bridge.traces.cells import is_number, parse_counts, parse_numbers
 from modem_bridge.traces.packed import CellError, Cells
 from modem_bridge.traces.trace import Floats
 
@@ -57,11 +57,18 @@ def _delimiter(line: str) -> str:
 
 
 def read_bare_rows(
-    name: str, text: str | Text, width: int, expected: str, *, is_known: bool = False
+    name: str,
+    text: str | Text,
+    width: int,
+    expected: str,
+    *,
+    is_known: bool = False,
+    counts: Collection[int] = (),
 ) -> BareRows | None:
     """None if the text does not begin with rows of that width. `expected` describes a row.
 
     If the format `is_known`, a faulty first row is an error like any later one, not a header.
+    The columns at the places in `counts` hold whole numbers. In the others, 1,234 is a decimal.
     """
     text = Text.of(text)
     columns, headings = [Cells() for _ in range(width)], list[str]()
@@ -78,7 +85,7 @@ def read_bare_rows(
                 if len(cells) == width and any(map(is_number, cells if is_known else cells[:1])):
                     places.append(place)
                     cells_in_order += cells
-                elif not any(cells):
+                elif not any(cells) or line.startswith("```"):
                     continue
                 elif places or len(columns[0]) or (is_known and is_number(cells[0])):
                     raise InputError(
@@ -99,8 +106,12 @@ def read_bare_rows(
     numbers = np.concatenate(numbers_by_block)
     numbers_by_block.clear()
     try:
-        # Nobody groups thousands in such files, so 1,234 is a decimal.
-        values = [parse_numbers(columns.pop(0), comma_is_decimal=True) for _ in range(width)]
+        values = [
+            parse_counts(columns.pop(0))
+            if place in counts
+            else parse_numbers(columns.pop(0), comma_is_decimal=True)
+            for place in range(width)
+        ]
     except CellError as error:
         raise InputError(f"{name}: line {numbers[error.index]}: {error}") from error
     return BareRows(name, numbers, values, headings)

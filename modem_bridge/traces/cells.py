@@ -15,6 +15,7 @@ __all__ = [
     "check_points_are_decimal",
     "in_seconds",
     "is_number",
+    "parse_counts",
     "parse_numbers",
     "parse_times_s",
 ]
@@ -51,31 +52,47 @@ def parse_numbers(cells: Sequence[str] | Cells, *, comma_is_decimal: bool | None
     return _parse(Cells.of(cells), comma_is_decimal, words_are_missing=False)
 
 
+def parse_counts(cells: Sequence[str] | Cells) -> Floats:
+    """For whole things, such as bytes, in which 3.250 and 3,250 can only be thousands."""
+    cells = Cells.of(cells)
+    if find_possible_thousands(cells) is not None:
+        cells = cells.edited(lambda chunk: chunk.replace(".", ""))
+    return parse_numbers(cells, comma_is_decimal=False)
+
+
 def _parse(cells: Cells, comma_is_decimal: bool | None, *, words_are_missing: bool) -> Floats:
-    cleaned = cells.edited(_without_typography)
-    to_plain = _choose_marks(cleaned, comma_is_decimal)
     values = np.empty(len(cells))
-    for first, chunk in cleaned.chunks():
-        texts = to_plain(chunk).split("\n")
-        try:
-            numbers = list(map(float, map(_MISSING.get, texts, texts)))  # type: ignore[arg-type]
-        except ValueError:
-            numbers = []
-            for index, text in enumerate(texts, start=first):
-                try:
-                    numbers.append(float(_MISSING.get(text.lower(), text)))
-                except ValueError:
+    if not all(_fill(values[first:], chunk) for first, chunk in cells.chunks()):
+        cleaned = cells.edited(_without_typography)
+        to_plain = _choose_marks(cleaned, comma_is_decimal)
+        for first, chunk in cleaned.chunks():
+            if _fill(values[first:], plain := to_plain(chunk)):
+                continue
+            for index, text in enumerate(plain.split("\n"), start=first):
+                if not _fill(values[index:], text.lower()):
                     if not words_are_missing:
                         problem = f"{cells[index][:40]!r} is not a number; correct or remove it"
-                        raise CellError(index, problem) from None
-                    numbers.append(math.nan)
-        values[first : first + len(texts)] = numbers
+                        raise CellError(index, problem)
+                    values[index] = math.nan
     if words_are_missing:
         values[np.isinf(values)] = np.nan
     elif np.isinf(values).any():
         index = int(np.isinf(values).argmax())
         raise CellError(index, f"{cells[index][:40]!r} is not a finite number")
     return values
+
+
+def _fill(values: Floats, chunk: str) -> bool:
+    """False if a cell is neither a plain number nor missing."""
+    texts = chunk.split("\n")
+    try:
+        values[: len(texts)] = texts
+    except ValueError:
+        try:
+            values[: len(texts)] = list(map(_MISSING.get, texts, texts))
+        except ValueError:
+            return False
+    return True
 
 
 def _without_typography(chunk: str) -> str:

@@ -4,6 +4,7 @@ import numpy as np
 
 from modem_bridge.errors import InputError
 from modem_bridge.text import Text
+from modem_bridge.traces.app_traffic import on_off_notes
 from modem_bridge.traces.plausible import checked_trace
 from modem_bridge.traces.resample import count_gaps, last_known, mean_of_repeats
 from modem_bridge.traces.table import Header, Table
@@ -52,13 +53,11 @@ def read(name: str, text: str | Text, header: Header) -> Trace:
     wanted = {_TIME, _RATE, _STATE, *_TECHNOLOGY, *signal_keys.values()}
     table = Table(name, text, header, wanted.__contains__)
     stamps_s = table.sort_by_time(_TIME)
-    idle = np.array([state == "i" for state in table.words(_STATE)])
+    idle = table.holds(_STATE, lambda state: state == "i")
     logged_mbps = np.where(idle, np.nan, table.rates_mbps(_RATE, usual_mbps=1e-3))
     ends_s, rate_mbps = mean_of_repeats(stamps_s, logged_mbps)
     technology_key = next((key for key in _TECHNOLOGY if key in table.keys), "")
-    modern = np.array(
-        [not word or word.startswith(_MODERN) for word in table.words(technology_key)]
-    )
+    modern = table.holds(technology_key, lambda word: not word or word.startswith(_MODERN))
     link = {}
     for link_field, key in signal_keys.items():
         signal = plausible_link_fields({link_field: np.where(modern, table.numbers(key), np.nan)})
@@ -76,4 +75,5 @@ def read(name: str, text: str | Text, header: Header) -> Trace:
         start_s=stamps_s[0],
         dropped=table.dropped,
         columns=table.origins(time=_TIME, rate=_RATE, **signal_keys),
+        notes=on_off_notes(np.ones(len(stamps_s)), logged_mbps),
     )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from modem_bridge.text import Text
+from modem_bridge.traces.app_traffic import on_off_notes
 from modem_bridge.traces.plausible import MAX_RADIO_MBPS, checked_trace
 from modem_bridge.traces.resample import count_gaps, last_known, mean_of_repeats, sum_known
 from modem_bridge.traces.table import Header, Table
@@ -64,4 +65,6 @@ def read(name: str, text: str | Text, header: Header) -> Trace:
         columns=table.origins(
             time=_TIME, rate=_RATE, mac_rate_mbps=_MAC_RATES, prb=_BLOCKS, **_PRIMARY
         ),
+        # This logger always runs a download, so few grants mean a crowded cell.
+        notes=on_off_notes(np.ones(len(ends_s)), rate_mbps),
     )

@@ -1,12 +1,13 @@
 """Any table, through a mapping such as `time=stamp:ms,rate=down:kbps,mcs=MCS,delay_s=1`."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from modem_bridge.errors import InputError
 from modem_bridge.text import Text
 from modem_bridge.traces import two_column
+from modem_bridge.traces.app_traffic import few_grants_notes, on_off_notes
 from modem_bridge.traces.dates import is_day, is_moment
 from modem_bridge.traces.plausible import checked_trace, only_mbps_fits, only_seconds_fit
 from modem_bridge.traces.recording import LINK_COLUMNS
@@ -19,7 +20,7 @@ from modem_bridge.traces.units import mbps_per, seconds_per
 FORMAT = "csv"
 _TIME_UNITS = seconds_per, "s, ms, us, ns, min, h, days"
 _RATE_UNITS = mbps_per, "bps, kbps, Mbps, Gbps and the like, with a capital B for bytes"
-_UNITS = {
+_UNITS: dict[str, tuple[Callable[[str], float | None], str]] = {
     "time": _TIME_UNITS,
     **dict.fromkeys(("rate", "mac_rate_mbps", "phy_rate_mbps"), _RATE_UNITS),
 }
@@ -66,9 +67,10 @@ class ColumnMap:
         period_s, dropped["gaps in logging"] = periods_between(ends_s)
         dropped["rows with a repeated time or no rate"] += len(stamps_s) - len(ends_s)
         max_age_s = max(1.0, float(period_s[0])) if len(period_s) else 0.0
+        known_at_s = stamps_s + self.delay_s if self.delay_s else stamps_s
         first = int(self.is_inferred)
         link = {
-            field: last_known(stamps_s + self.delay_s, column, ends_s[first:], max_age_s)
+            field: last_known(known_at_s, column, ends_s[first:], max_age_s)
             for field, column in plausible_link_fields(values).items()
         }
         return checked_trace(
@@ -81,7 +83,7 @@ class ColumnMap:
             rows=len(ends_s),
             dropped=dropped,
             columns=columns,
-            notes=notes,
+            notes=notes + (on_off_notes(period_s, rate_mbps) or few_grants_notes(link.get("prb"))),
         )
 
     def _table(self, name: str, text: str | Text, header: Header) -> Table:

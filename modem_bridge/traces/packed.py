@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 
 _CELLS_PER_CHUNK = 2**15
 
@@ -36,7 +37,8 @@ class Cells:
             chunk = "\n".join(cell.replace("\n", " ") for cell in cells)
         if not chunk.isascii():
             chunk = unicodedata.normalize("NFKC", chunk)
-        if " " in chunk or "\t" in chunk:
+        edged = f"\n{chunk}\n"
+        if "\t" in chunk or (" " in chunk and ("\n " in edged or " \n" in edged)):
             chunk = "\n".join(map(str.strip, chunk.split("\n")))
         self._chunks.append((self._count, chunk))
         self._count += len(cells)
@@ -49,8 +51,7 @@ class Cells:
         return chunk.split("\n")[index - first]
 
     def __iter__(self) -> Iterator[str]:
-        for _, chunk in self._chunks:
-            yield from chunk.split("\n")
+        return chain.from_iterable(chunk.split("\n") for _, chunk in self._chunks)
 
     def chunks(self) -> Sequence[tuple[int, str]]:
         """Each with the index of its first cell."""

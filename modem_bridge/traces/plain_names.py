@@ -1,5 +1,7 @@
 """Choosing the time and the rate among columns that bear plain names, or saying why not."""
 
+import re
+
 from modem_bridge.errors import InputError
 from modem_bridge.traces.cells import is_number
 from modem_bridge.traces.dates import is_day, is_moment
@@ -64,10 +66,12 @@ def infer_map(header: Header) -> ColumnMap | None:
 
 def explain_refusal(name: str, header: Header) -> InputError | None:
     """Why `infer_map` gave nothing. None if the line is no header, but a title or a remark."""
-    if not _heads_a_table(header):
+    has_data = any(is_number(cell) or is_moment(cell) for cell in header.first_row)
+    if not (has_data and _heads_a_table(header)) or sum(map(bool, header.keys)) < 2:
         return None
     times, rates = _times_and_rates(header)
-    if header.is_comment or header.delimiter == SPACES:
+    may_be_remark = any(re.search(r"\d", title) for title in header.titles)  # Exported,2024-03-05
+    if header.is_comment or header.delimiter == SPACES or (may_be_remark and len(header.keys) == 2):
         titles = list(map(understand, header.titles))
         has_other = any(title.is_other_quantity or title.mbps_per_unit for title in titles)
         if not ((times or rates) and (has_other or not header.is_comment)):
@@ -82,5 +86,5 @@ def explain_refusal(name: str, header: Header) -> InputError | None:
         quantity, keys = ("rate", rates) if len(rates) > 1 else ("time", times)
         choices = " or ".join(repr(header.title(key)[:40]) for key in keys[:_TITLES_SHOWN])
         problem = f"the {quantity} may be {choices}"
-    if_title = ", or put # before that line if it is a title" * (header.delimiter == SPACES)
+    if_title = ", or put # before that line if it is a title" * (len(header.keys) == 2)
     return InputError(f"{name}: line {header.line}: {problem}; {_REMEDY}{if_title}")

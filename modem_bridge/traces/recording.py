@@ -8,9 +8,10 @@ import numpy as np
 from modem_bridge.errors import InputError
 from modem_bridge.sample import COUNTER_FIELD, FIELD_RANGES
 from modem_bridge.text import Text
+from modem_bridge.traces.app_traffic import on_off_notes
 from modem_bridge.traces.idle import idle_periods
 from modem_bridge.traces.table import Header, Table, column_key
-from modem_bridge.traces.trace import EARLIEST_UNIX_TIME_S, Trace, plausible_link_fields
+from modem_bridge.traces.trace import EARLIEST_UNIX_TIME_S, Floats, Trace, plausible_link_fields
 
 FORMAT = "linkwise"
 FORMAT_VERSION = 1
@@ -69,7 +70,7 @@ def read(name: str, text: str | Text, header: Header) -> Trace:
         )
     table.dropped["rows with a repeated time or no rate"] += int((~measured).sum())
     table.dropped["rows when the link was not loaded"] += int((measured & idle).sum())
-    link = {}
+    link: dict[str, Floats] = {}
     for column in LINK_COLUMNS:
         link |= plausible_link_fields({column: table.numbers(column_key(column))[used]})
     return Trace(
@@ -82,4 +83,5 @@ def read(name: str, text: str | Text, header: Header) -> Trace:
         dropped=+table.dropped,
         synthetic=bool((table.numbers(_SYNTHETIC) == 1).any()),
         columns=table.origins(time=_TIME, rate=_RATE, **{each: column_key(each) for each in link}),
+        notes=tuple(on_off_notes(period_s[measured], rate_mbps[measured])),
     )

@@ -61,8 +61,7 @@ def separate_runs(times_s: Floats) -> int:
 
     Logs are often pasted end to end. Sorted as one, those whose clocks overlap would be blended.
     """
-    steps_s = np.diff(times_s)
-    if not (steps_s < 0).any() or (steps_s > 0).mean() < 0.5:
+    if (times_s[1:] >= times_s[:-1]).all() or ((steps_s := np.diff(times_s)) > 0).mean() < 0.5:
         return 0
     gap_s = _GAP_FROM_PERIODS * np.median(steps_s[steps_s > 0])
     runs = np.split(times_s, np.flatnonzero(np.abs(steps_s) > gap_s) + 1)

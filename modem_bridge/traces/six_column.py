@@ -6,6 +6,7 @@ Unix time, milliseconds since some start, latitude, longitude, bytes, and millis
 import numpy as np
 
 from modem_bridge.text import Text
+from modem_bridge.traces.app_traffic import on_off_notes
 from modem_bridge.traces.bare_rows import read_bare_rows, split_cells
 from modem_bridge.traces.cells import in_seconds, is_number
 from modem_bridge.traces.plausible import checked_trace
@@ -24,7 +25,7 @@ def read(name: str, text: str | Text) -> Trace | None:
     first_rows = (split_cells(line) for line in text.head.split("\n", 30)[:30])
     if not any(len(row) == 6 and all(map(is_number, row)) for row in first_rows):
         return None
-    rows = read_bare_rows(name, text, 6, "six numbers")
+    rows = read_bare_rows(name, text, 6, "six numbers", counts=(0, 1, 4, 5))
     if rows is None:
         return None
     stamps, clock_ms, latitude, longitude, size_bytes, taken_ms = rows.columns
@@ -39,12 +40,14 @@ def read(name: str, text: str | Text) -> Trace | None:
     if len(steps_ms) and np.isclose(steps_ms, step_taken_ms, rtol=0.5).mean() < 0.5:
         return None
     used = order[taken_ms[order] > 0]
+    period_s, rate_mbps = taken_ms[used] / 1000, size_bytes[used] * 8 / 1000 / taken_ms[used]
     return checked_trace(
         name,
         FORMAT,
-        taken_ms[used] / 1000,
-        size_bytes[used] * 8 / 1000 / taken_ms[used],
+        period_s,
+        rate_mbps,
         start_s=in_seconds(stamps).min(),
         dropped={"rows that took no time": len(order) - len(used)},
         columns=_COLUMNS,
+        notes=on_off_notes(period_s, rate_mbps),
     )

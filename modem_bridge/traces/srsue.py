@@ -3,6 +3,7 @@
 import numpy as np
 
 from modem_bridge.text import Text
+from modem_bridge.traces.app_traffic import on_off_notes
 from modem_bridge.traces.idle import idle_periods
 from modem_bridge.traces.plausible import checked_trace
 from modem_bridge.traces.resample import last_known, periods_between, sum_known
@@ -55,4 +56,5 @@ def read(name: str, text: str | Text, header: Header) -> Trace:
         {field: values[used] for field, values in link.items()},
         dropped=table.dropped,
         columns=table.origins(time=_TIME, rate=_RATE, mac_rate_mbps=_RATE, mcs=_MCS, sinr_db=_SNR),
+        notes=on_off_notes(period_s, total_mbps),
     )

@@ -1,13 +1,7 @@
 """The columns of delimited text, as numbers in our units and in time order."""
 
-import csv
-import io
-import re
-from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
-from itertools import chain, islice
-from operator import itemgetter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,9 +19,10 @@ from modem_bridge.traces.cells import (
     split_units,
 )
 from modem_bridge.traces.dates import parse_dates_s
-from modem_bridge.traces.headers import DELIMITERS, SPACES, Header, header_candidates
+from modem_bridge.traces.headers import DELIMITERS, Header, header_candidates
 from modem_bridge.traces.packed import CellError, Cells
 from modem_bridge.traces.resample import separate_runs
+from modem_bridge.traces.rows import RowSplitter
 from modem_bridge.traces.titles import column_key, understand
 from modem_bridge.traces.trace import Floats, Origin
 from modem_bridge.traces.units import mbps_per, rate_unit_name, seconds_per, time_unit_name
@@ -42,8 +37,6 @@ __all__ = [
 ]
 
 DATES, IN_CELLS = "dates", "the unit in each cell"
-_COMMENT = re.compile(r"#(?!(N/A|[A-Z/0]+[!?])$)")  # but not a spreadsheet's #DIV/0!
-_CELLS_PER_BATCH = 2**15
 _IMPLAUSIBLY_LOW_MBPS = 0.1
 _DECIBELS = {"db": 1.0, "dbm": 1.0}
 
@@ -55,7 +48,6 @@ class Table:
         self, name: str, text: str | Text, header: Header, wanted: Callable[[str], bool]
     ) -> None:
         self.name = name
-        self.dropped: Counter[str] = Counter()
         self.units: dict[str, str] = {}  # by key, of the times and rates that have been read
         self.backward_share = 0.0  # of the steps from row to row, before they were sorted
         self._header = header
@@ -64,50 +56,14 @@ class Table:
         self._order: NDArray[np.intp] | None = None  # None while that is the file's own
         text = Text.of(text)
         check_line_count(name, text)
+        splitter = RowSplitter(name, header, list(self._places.values()))
+        self.dropped = splitter.dropped
         lines = [np.empty(0, np.int32)]
-        for rows, row_lines in self._batches(text):
-            lines.append(row_lines)
-            for key, place in self._places.items():
-                self._columns[key].extend(list(map(itemgetter(place), rows)))
+        for batch, numbers in splitter.batches(text):
+            lines.append(numbers)
+            for column, cells in zip(self._columns.values(), batch, strict=True):
+                column.extend(cells)
         self._lines = np.concatenate(lines)
-
-    def _batches(self, text: Text) -> Iterator[tuple[list[list[str]], NDArray[np.int32]]]:
-        """Rows of data, with the line on which each ends."""
-        header, blocks = self._header, text.blocks()
-        if header.delimiter == SPACES:
-            blocks = (re.sub("#.*", "", block).replace("\t", " ") for block in blocks)
-        lines = islice(chain.from_iterable(map(io.StringIO, blocks)), header.line, None)
-        reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True)
-        width, last_line = len(header.keys), header.line
-        try:
-            while rows := list(islice(reader, max(256, _CELLS_PER_BATCH // width))):
-                heights = np.ones(len(rows), np.int32)
-                if header.line + reader.line_num - last_line > len(rows):
-                    heights += ["".join(row).count("\n") for row in rows]
-                row_lines = last_line + heights.cumsum(dtype=np.int32)
-                last_line = header.line + reader.line_num
-                firsts = [row[0] for row in rows] if set(map(len, rows)) == {width} else [""]
-                if not all(firsts) or "#" in "".join(firsts):
-                    is_data = list(map(self._is_data, rows, row_lines.tolist()))
-                    rows = [row for row, keep in zip(rows, is_data, strict=True) if keep]
-                    row_lines = row_lines[is_data]
-                yield rows, row_lines
-        except csv.Error as error:
-            line = header.line + reader.line_num
-            raise InputError(f"{self.name}: line {line}: {error}; check its quotes") from error
-
-    def _is_data(self, row: list[str], line: int) -> bool:
-        if not "".join(row).strip() or (row[0][:1] == "#" and _COMMENT.match(row[0])):
-            return False
-        if len(row) < len(self._header.keys) and len(row) <= max(self._places.values()):
-            self.dropped["rows cut short"] += 1
-            return False
-        if "".join(row[len(self._header.keys) :]).strip():
-            raise InputError(
-                f"{self.name}: line {line} has more cells than the header; "
-                "quote numbers that hold a comma, or separate cells with semicolons"
-            )
-        return True
 
     @property
     def keys(self) -> Collection[str]:
@@ -236,6 +192,12 @@ class Table:
         lowered = {cell: cell.lower().rstrip(".") for cell in set(cells)}
         words = list(map(lowered.__getitem__, cells))
         return words if self._order is None else [words[row] for row in self._order.tolist()]
+
+    def holds(self, key: str, test: Callable[[str], bool]) -> NDArray[np.bool_]:
+        """For each row, whether its word passes. Each distinct word is tested once."""
+        words = self.words(key)
+        passes = {word: test(word) for word in set(words)}
+        return np.fromiter(map(passes.__getitem__, words), bool, len(words))
 
     def refuse_rows(self, are_faulty: NDArray[np.bool_], problem: str) -> None:
         if are_faulty.any():

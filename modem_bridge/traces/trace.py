@@ -99,7 +99,7 @@ def plausible_link_fields(link: Mapping[str, Floats]) -> dict[str, Floats]:
         lowest, highest = FIELD_RANGES[name]
         plausible = (values >= lowest) & (values <= highest)
         if plausible.any():
-            cleaned[name] = np.where(plausible, values, np.nan)
+            cleaned[name] = values if plausible.all() else np.where(plausible, values, np.nan)
     return cleaned
 
 

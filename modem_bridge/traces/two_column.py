@@ -8,6 +8,7 @@ import numpy as np
 
 from modem_bridge.errors import InputError
 from modem_bridge.text import Text
+from modem_bridge.traces.app_traffic import on_off_notes
 from modem_bridge.traces.bare_rows import read_bare_rows, split_cells
 from modem_bridge.traces.cells import is_number, read_by_size
 from modem_bridge.traces.plausible import UNITS_REMEDY, checked_trace, only_seconds_fit
@@ -101,5 +102,5 @@ def as_trace(
         rows=rows - missing,
         dropped=Counter(dropped) + Counter({"rows without a rate": missing}),
         columns=columns,
-        notes=notes,
+        notes=[*notes, *on_off_notes(period_s, rate_mbps)],
     )

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from modem_bridge.text import Text
+from modem_bridge.traces.app_traffic import few_grants_notes, on_off_notes
 from modem_bridge.traces.idle import BACKGROUND_MBPS, idle_periods
 from modem_bridge.traces.plausible import checked_trace
 from modem_bridge.traces.resample import count_gaps, last_known, mean_of_repeats, sum_known
@@ -57,7 +58,9 @@ def read(name: str, text: str | Text, header: Header) -> Trace:
     table = Table(name, text, header.without_units(), _is_wanted)
     stamps_s = table.sort_by_time(_TIME)
     ends_s, rate_mbps = mean_of_repeats(stamps_s, table.rates_mbps(_RATE))
-    idle = idle_periods(rate_mbps < BACKGROUND_MBPS, np.full(len(ends_s), _RATE_PERIOD_S))
+    period_s = np.full(len(ends_s), _RATE_PERIOD_S)
+    on_off = on_off_notes(period_s, rate_mbps)
+    idle = idle_periods(rate_mbps < BACKGROUND_MBPS, period_s)
     table.dropped["idle samples between tests"] += int(idle.sum())
     table.dropped["gaps in logging"] += count_gaps(ends_s, 2 * _RATE_PERIOD_S)
     ends_s, rate_mbps = ends_s[~idle], rate_mbps[~idle]
@@ -80,10 +83,11 @@ def read(name: str, text: str | Text, header: Header) -> Trace:
     return checked_trace(
         name,
         FORMAT,
-        np.full(len(ends_s), _RATE_PERIOD_S),
+        period_s[~idle],
         rate_mbps,
         link,
         start_s=stamps_s[0],
         dropped=table.dropped,
         columns=table.origins(time=_TIME, rate=_RATE, mac_rate_mbps=mac_keys, **link_keys),
+        notes=on_off or few_grants_notes(link["prb"]),
     )

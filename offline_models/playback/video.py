@@ -1,4 +1,7 @@
-"""Segment sizes of a real encode: a folder with one file per rung, one size in bytes a line."""
+"""Segment sizes of a real encode: a folder with one file per rung, one size in bytes a line.
+
+Or one JSON file, as the simulator Sabre takes it.
+"""
 
 import re
 from dataclasses import dataclass
@@ -7,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from modem_bridge.errors import InputError
-from modem_bridge.text import read_text
-from modem_bridge.traces.cells import CellError, is_number, parse_numbers
+from modem_bridge.text import Text, read_text
+from modem_bridge.traces.cells import CellError, is_number, parse_counts, parse_numbers
+from modem_bridge.traces.json_files import is_json, member, number, read_documents
 from modem_bridge.traces.trace import Floats
 from offline_models.playback.ladder import Ladder
 from offline_models.playback.qoe import MAX_QUALITY
@@ -24,12 +28,19 @@ class Video:
     sizes_bytes: Floats  # [segment, rung]
     ladder: Ladder | None  # known when the file names give bitrates
     quality: Floats | None = None  # [segment, rung]
+    segment_s: float | None = None  # where the file gives it
 
 
 def read_video(folder: Path, *, with_quality: bool = False) -> Video:
     """Sizes are in the folder or in its size/. Qualities are in its vmaf/ or quality/."""
+    if folder.is_file() and is_json((text := Text(folder)).head):
+        if with_quality:
+            raise InputError(f"{folder}: Sabre's video has no qualities; give a folder with vmaf/")
+        return _read_sabre(str(folder), text)
     if not folder.is_dir():
-        raise InputError(f"{folder}: not a folder; give the folder that holds the size files")
+        raise InputError(
+            f"{folder}: not a folder; give the folder that holds the size files, or Sabre's JSON"
+        )
     sizes = folder / "size" if (folder / "size").is_dir() else folder
     for pattern in (_BY_INDEX, _BY_BITRATE):
         files = sorted(
@@ -42,13 +53,36 @@ def read_video(folder: Path, *, with_quality: bool = False) -> Video:
     else:
         raise InputError(f"{sizes}: no size files; name them video_size_0, ... or NAME_300k, ...")
     sizes_bytes = _read_columns(sizes, [path for _, path in files], are_sizes=True)
-    ladder = Ladder(number for number, _ in files) if pattern is _BY_BITRATE else None
+    ladder = Ladder(kbps for kbps, _ in files) if pattern is _BY_BITRATE else None
     if not with_quality:
         return Video(sizes_bytes, ladder)
     for qualities in map(folder.joinpath, _QUALITY_FOLDERS):
         if qualities.is_dir():
             return Video(sizes_bytes, ladder, _read_quality(qualities, sizes_bytes.shape))
     raise InputError(f"{folder}: has no vmaf/ or quality/ folder; give a file in it for each rung")
+
+
+def _read_sabre(name: str, text: Text) -> Video:
+    fields = read_documents(name, text)[0]
+    segment_ms = number(member(fields, "segment_duration_ms"))
+    rungs, segments = member(fields, "bitrates_kbps"), member(fields, "segment_sizes_bits")
+    if not (segment_ms > 0 and all(type(each) is list and each for each in (rungs, segments))):
+        raise InputError(
+            f"{name}: not Sabre's video; it needs segment_duration_ms above zero, and the lists "
+            "bitrates_kbps and segment_sizes_bits"
+        )
+    for place, sizes in enumerate(segments, start=1):
+        if type(sizes) is not list or [number(size) > 0 for size in sizes] != [True] * len(rungs):
+            raise InputError(
+                f"{name}: segment {place}: give a size above zero for each of {len(rungs)} rungs"
+            )
+    bitrates_kbps = np.array(list(map(number, rungs)))
+    order = np.argsort(bitrates_kbps)
+    try:
+        ladder = Ladder(bitrates_kbps[order].tolist())
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
+    return Video(np.array(segments, float)[:, order] / 8, ladder, segment_s=segment_ms / 1000)
 
 
 def _read_quality(folder: Path, shape: tuple[int, ...]) -> Floats:
@@ -76,8 +110,8 @@ def _read_columns(folder: Path, paths: list[Path], *, are_sizes: bool) -> Floats
 
 def _read_column(path: Path, *, are_sizes: bool) -> Floats:
     lines = [
-        (number, cell)
-        for number, line in enumerate(read_text(path).split("\n"), start=1)
+        (line_number, cell)
+        for line_number, line in enumerate(read_text(path).split("\n"), start=1)
         if (cell := line.partition("#")[0].strip(' \t",;'))
     ]
     while lines and not is_number(lines[0][1]):  # a title or a header
@@ -86,7 +120,8 @@ def _read_column(path: Path, *, are_sizes: bool) -> Floats:
         what = "sizes; give one size in bytes" if are_sizes else "qualities; give one number"
         raise InputError(f"{path}: holds no {what} a line")
     try:
-        values = parse_numbers([cell for _, cell in lines], comma_is_decimal=not are_sizes)
+        cells = [cell for _, cell in lines]
+        values = parse_counts(cells) if are_sizes else parse_numbers(cells, comma_is_decimal=True)
         if not are_sizes and (known := np.flatnonzero(~np.isnan(values))).size:
             # VMAF has no value for some segments, such as black ones. Their neighbours stand in.
             values = np.interp(np.arange(len(values)), known, values[known])
