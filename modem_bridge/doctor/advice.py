@@ -11,6 +11,7 @@ from pathlib import Path
 from modem_bridge.doctor.ports import Modem, Port
 
 _RULES_FILE = "/etc/udev/rules.d/78-mm-linkwise.rules"  # after ModemManager's own port hints
+_UDEV_DATA = Path("/run/udev/data")
 _SERIAL_GROUPS = ("dialout", "uucp")
 _GROUP_USES = stat.S_IRGRP | stat.S_IWGRP
 
@@ -56,7 +57,7 @@ def _why_no_grants(modem: Modem) -> str:
 def _steps(ports: Sequence[Port], modem_manager: bool) -> tuple[list[str], list[str]]:
     rules, groups = [], set()
     for port in ports:
-        settings = ['ENV{ID_MM_PORT_IGNORE}="1"'] if modem_manager else []
+        settings = ['ENV{ID_MM_PORT_IGNORE}="1"'] if modem_manager and not _is_ignored(port) else []
         if not os.access(port.path, os.R_OK | os.W_OK):
             if (group := _group_with_access(port.path)) is None:
                 group = _serial_group()
@@ -71,6 +72,16 @@ def _steps(ports: Sequence[Port], modem_manager: bool) -> tuple[list[str], list[
         steps += ["sudo systemctl restart ModemManager"] if modem_manager else []
     steps += [f'sudo usermod -aG {group} "$USER"' for group in sorted(groups)]
     return steps, ["Log in again after joining a group."] if groups else []
+
+
+def _is_ignored(port: Port) -> bool:
+    """Whether udev already tells ModemManager to leave the port alone."""
+    try:
+        number = Path(port.path).stat().st_rdev
+        known = (_UDEV_DATA / f"c{os.major(number)}:{os.minor(number)}").read_bytes()
+    except OSError:
+        return False
+    return b"E:ID_MM_PORT_IGNORE=1" in known.splitlines()
 
 
 def _group_with_access(path: str) -> str | None:

@@ -39,8 +39,12 @@ class Uplinks(NamedTuple):
 def find_uplinks(tables: Tables | None = None) -> Uplinks:
     """Empty if there is no route, or the system does not tell."""
     try:
-        walk = _Walk(tables or KernelTables())
-        return walk.uplinks(tuple(walk.routed()))
+        tables = tables or KernelTables()
+        walk = _Walk(tables)
+        if not (routed := walk.routed()):  # as while a VPN connects again
+            walk = _Walk(tables, needs_carrier=False)
+            routed = walk.routed()
+        return walk.uplinks(tuple(routed))
     except OSError:
         name = _listed_default(_ROUTE_FILE)
         return Uplinks((name,), (Uplink(name, network_of(name)),)) if name else Uplinks()
@@ -82,9 +86,13 @@ def _listed_default(table: Path) -> str | None:
 
 
 class _Walk:
-    def __init__(self, tables: Tables) -> None:
+    def __init__(self, tables: Tables, needs_carrier: bool = True) -> None:
         self._tables = tables
-        self._up = {i.name: i for i in tables.interfaces() if i.is_up and not is_loopback(i.name)}
+        self._up = {
+            interface.name: interface
+            for interface in tables.interfaces()
+            if (interface.is_up or not needs_carrier) and not is_loopback(interface.name)
+        }
 
     def routed(self, mark: int = 0) -> list[str]:
         """As players do, prefer IPv6 where this device has a global address for it."""
@@ -104,7 +112,7 @@ class _Walk:
         if not self._is_tunnel(interface):
             yield self._physical(interface)
             return
-        for name in dict.fromkeys(self._carriers(interface)):
+        for name in dict.fromkeys(n.removeprefix(_CLAT_PREFIX) for n in self._carriers(interface)):
             if name in self._up and not self._is_tunnel(self._up[name]):
                 yield self._physical(self._up[name])
 
@@ -119,11 +127,9 @@ class _Walk:
 
     def _carriers(self, tunnel: Interface) -> Iterator[str]:
         """The interfaces that may carry a tunnel, by falling strength of the evidence."""
-        if (stated := tunnel.lower or tunnel.name.removeprefix(_CLAT_PREFIX)) != tunnel.name:
-            yield stated
-        yield from (name.removeprefix(_CLAT_PREFIX) for name in self._ways_out(tunnel))
-
-    def _ways_out(self, tunnel: Interface) -> Iterator[str]:
+        yield tunnel.name  # without its prefix, a translator's name is that of its link
+        if tunnel.lower and tunnel.kind != "veth":  # a veth names its peer there
+            yield tunnel.lower
         if tunnel.name.startswith(CLAT_PREFIXES):
             yield from self.routed()  # a translator for IPv4 sends over IPv6
         routes = sorted(self._tables.routes(), key=_preference)

@@ -8,6 +8,7 @@ from modem_bridge.parsers.android_sims import Cell, Slot, cells_of_one_sim, data
 from modem_bridge.parsers.values import LTE, NR, OLDER_RATS, negative, number, reading, scaled
 from modem_bridge.sample import LinkSample
 
+UNCLEAR_SIM = "two SIMs are in service and the phone does not say which carries data"
 _UNKNOWN = 2**31 - 1
 _MAX_WHOLE_RSSNR_DB = 30
 _PAIR = re.compile(r"\b(\w{1,32}) ?= ?(-?\d{1,10})")

@@ -1,5 +1,8 @@
 """Saved output of any interface, by the kind's name."""
 
+import json
+import logging
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +13,7 @@ from modem_bridge.parsers.report import is_report, reported_sources
 from modem_bridge.sample import LinkSample
 from modem_bridge.text import read_bytes, read_text
 
+_log = logging.getLogger(__name__)
 TEXT_PARSERS: dict[str, Callable[[str], list[LinkSample]]] = {
     "at": at.parse,
     "mmcli": mmcli.parse,
@@ -19,6 +23,8 @@ TEXT_PARSERS: dict[str, Callable[[str], list[LinkSample]]] = {
     "iw": iw.parse,
 }
 REPORT = "report"
+_FENCE = re.compile(r"^```\w*$", re.MULTILINE)  # around a reply copied from a bug tracker
+_JSON_START = re.compile(r'\s*(?:\[\s*)?\{\s*"|\s*//')
 _MAX_TEXT_BYTES = 64 * 2**20
 
 
@@ -32,13 +38,27 @@ def parse_file(kind: str, path: Path) -> list[LinkSample]:
         text = content.decode(errors="replace") if content.startswith(b"{") else ""
     else:
         # A serial capture may hold line noise, zero bytes included.
-        text = read_text(path, _MAX_TEXT_BYTES, noisy=kind == "at")
+        text = _FENCE.sub("", read_text(path, _MAX_TEXT_BYTES, noisy=kind == "at"))
     try:
         if kind == REPORT or is_report(text):
             return _parse_report(kind, text)
-        return diag.parse(content) if kind == "diag" else TEXT_PARSERS[kind](text)
+        return diag.parse(content) if kind == "diag" else _parse_text(kind, text)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
+
+
+def _parse_text(kind: str, text: str) -> list[LinkSample]:
+    """Where the cause of finding nothing is known, it is told."""
+    if readings := TEXT_PARSERS[kind](text):
+        return readings
+    if kind == "android" and android.is_data_sim_unclear(text):
+        _log.warning("%s, so the levels are unknown", android.UNCLEAR_SIM)
+    elif kind in ("android", "mmcli") and _JSON_START.match(text):
+        try:
+            json.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"damaged JSON ({error}); save the tool's output as it is") from None
+    return []
 
 
 def _parse_report(kind: str, text: str) -> list[LinkSample]:

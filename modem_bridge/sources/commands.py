@@ -37,9 +37,7 @@ def wifi(interface: str) -> CommandSource:
 class _AndroidSource(CommandSource):
     @property
     def problem(self) -> str | None:
-        if android.is_data_sim_unclear(self.last_reply):
-            return "two SIMs are in service and the phone does not say which carries data"
-        return None
+        return android.UNCLEAR_SIM if android.is_data_sim_unclear(self.last_reply) else None
 
 
 def android_phone(way: str) -> CommandSource:

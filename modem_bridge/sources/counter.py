@@ -99,7 +99,9 @@ class CounterSource:
         return self._bytes.get(name, 0) - self._bytes_when_chosen.get(name, 0)
 
     def _busiest(self) -> Uplink | None:
-        names = [name for name in self._bytes if not is_loopback(name) and self._growth_bytes(name)]
+        names = [
+            name for name in self._bytes if not is_loopback(name) and self._growth_bytes(name) > 0
+        ]
         physical = [name for name in names if not is_tunnel(Interface(name))]
         busiest = max(physical or names, key=self._growth_bytes, default=None)
         return Uplink(busiest, network_of(busiest)) if busiest else self._uplink

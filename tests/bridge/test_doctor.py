@@ -14,7 +14,7 @@ from test_parsers import CASES
 
 from agent.cli.doctor import doctor
 from modem_bridge.doctor.advice import advise
-from modem_bridge.doctor.ports import find_modems
+from modem_bridge.doctor.ports import Modem, Port, find_modems
 from modem_bridge.errors import InputError
 from modem_bridge.parsers import diag
 from modem_bridge.parsers.diag_frames import Deframer
@@ -85,6 +85,14 @@ def test_modem_manager_keeps_its_at_port_and_is_told_to_leave_diag(quectel, acce
     )
     assert f"'{rule}'" in advice.steps[0]
     assert not [step for step in advice.steps if "usermod" in step]
+
+
+def test_a_rule_that_is_in_place_is_not_asked_for_again(tmp_path, monkeypatch):
+    monkeypatch.setattr("modem_bridge.doctor.advice._UDEV_DATA", tmp_path)
+    modems = [Modem("USB", "2c7c:0125", "Quectel", [Port("/dev/null", "diag", "")])]
+    assert advise(modems, modem_manager=True).steps
+    (tmp_path / "c1:3").write_text("E:ID_MM_PORT_IGNORE=1\n")
+    assert advise(modems, modem_manager=True).steps == []
 
 
 def test_a_port_of_a_group_needs_that_group_and_no_rule(quectel, access, monkeypatch):

@@ -4,7 +4,9 @@ import json
 
 import pytest
 
+from modem_bridge.errors import InputError
 from modem_bridge.parsers import android, at
+from modem_bridge.parsers.files import parse_file
 from modem_bridge.sources.specs import open_source
 
 FIELDS = ("rat", "rssi_dbm", "rsrp_dbm", "rsrq_db", "sinr_db")
@@ -141,3 +143,14 @@ def test_the_source_says_why_two_sims_give_nothing(tools):
     source = open_source("android:dumpsys", 0)
     assert source.poll(0) == []
     assert "two SIMs" in source.problem
+
+
+def test_a_saved_reply_may_be_fenced_and_one_that_gives_nothing_says_why(tmp_path, caplog):
+    def parse(text):
+        (tmp_path / "reply").write_text(text)
+        return parse_file("android", tmp_path / "reply")
+
+    assert parse(f"```json\n{termux(LTE)}\n```\n")[0].rsrp_dbm == -90
+    assert parse(dump()) == [] and "two SIMs" in caplog.text
+    with pytest.raises(InputError, match=r"damaged JSON .*line 1"):
+        parse(termux(LTE)[:-3])

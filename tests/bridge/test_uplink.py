@@ -104,6 +104,10 @@ SET_UPS = {
         "tunnel tun0\nroute add default dev tun0\n-6 route add default dev tun0 metric 1",
         PHONE,
     ),
+    "a VPN that has lost its process": (
+        TWO_RADIOS + "tuntap add tun0 mode tun\nlink set tun0 up\nroute add default dev tun0",
+        WIFI,
+    ),
     "a bridge": (
         "radio eth7\nlink add br7 type bridge\nlink set eth7 master br7\nlink set br7 up\n"
         "route add default dev br7",
