@@ -46,8 +46,10 @@ class GrantMeter:
         """Adds them to the open period. None stands for grants that could not be read."""
         if grants is None:
             self._unreadable.add(code)
-        else:
-            self._totals.setdefault(code, Grants()).add(grants)
+            return
+        if code not in self._totals:
+            self._totals[code] = Grants()
+        self._totals[code].add(grants)
 
     def forget(self, code: int) -> None:
         """For a log that is no longer counted, and whose silence then means nothing."""
