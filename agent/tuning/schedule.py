@@ -17,7 +17,7 @@ _EARLY_S, _EARLY_STRETCH_BLOCKS, _STRETCH_BLOCKS = 600.0, 2, 3
 # At full effort, the early rounds just fit the default budget. Later, a new minute adds less.
 _EARLY_HISTORY_S_PER_ITERATION = 15.0
 _MIN_ITERATIONS, _MAX_ITERATIONS = 3, 12  # fewer would not pay for a round's own cost
-_GAP_OF_NO_EFFORT, _GAP_OF_FULL_EFFORT = 0.03, 0.3
+_GAP_OF_NO_EFFORT, _GAP_OF_FULL_EFFORT = 0.03, 0.18
 _GAP_EVERY_BLOCKS = 6
 _MAX_BACKLOG_BLOCKS = 24  # of a history that was there before, what is kept back for the gate
 
