@@ -10,6 +10,7 @@ from support import (
     SMALL,
     Rig,
     download,
+    in_process,
     linkwise,
     query,
     save_model,
@@ -62,14 +63,14 @@ def test_each_arm_serves_as_set_and_the_shadow_is_only_logged(
 
 def test_only_arms_with_tuning_get_the_column_and_every_logged_decision_can_be_redone(tmp_path):
     tuning = {"mode": "otpv", "cpu_budget": 1, "switch_stage": 10, "gate": False}
-    with Rig(tmp_path, trial=trial({}, {"tuning": False}), tuning=tuning) as rig:
+    with Rig(tmp_path, in_process, trial=trial({}, {"tuning": False}), tuning=tuning) as rig:
         playbacks = {(p := rig.open(playback_id=str(n))).arm: p for n in range(20)}
-        rig.watch(60, playbacks["arm0"])
+        rig.watch(50, playbacks["arm0"])  # two rounds, and no third under way
         assert rig.watch(1, playbacks["arm1"])[0].policy == messages.POLICY_KIND_OFFLINE
     assert query(tmp_path, "SELECT count(DISTINCT model_id) FROM decisions") == [(3,)]
     assert len(list(tmp_path.glob("tuning/*/column-*"))) == 1
     assert verify_decisions(tmp_path / "store.sqlite") == {
-        "same": 61,
+        "same": 51,
         "different": 0,
         "model_missing": 0,
     }
