@@ -11,9 +11,9 @@ from agent.tuning.rare import with_collapses
 from modem_bridge.traces.trace import Trace
 from offline_models.training.scenarios import EpisodeSampler, Scenario
 
-# Weights, against 1 for the history itself. They were chosen on validation users.
+# Weights, against 1 for the history itself.
 ELSEWHERE_WEIGHT = 0.15  # the same ups and downs at a far higher or lower rate, as after a move
-COLLAPSE_WEIGHT = {False: 0.15, True: 0.0}  # by whether the player has rescue
+COLLAPSE_WEIGHT = {False: 0.35, True: 0.0}  # by whether the player has rescue
 _ELSEWHERE_JITTER = 0.8
 _COLLAPSE_TRACES_S = 3600.0  # a short history is copied, each time with other collapses
 

@@ -17,7 +17,7 @@ from offline_models.training.rollout import collect
 from offline_models.training.scenarios import EpisodeSampler
 from offline_models.training.update import UpdateRule, pull_towards, trainable, update
 
-SOFTENING = 6.0  # for Progressive; chosen on validation users
+SOFTENING = 6.0  # for Progressive; 4 and 8 both did well on validation users
 
 
 @dataclass(frozen=True)

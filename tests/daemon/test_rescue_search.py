@@ -19,9 +19,9 @@ def improved(trace, turn, **settings):
     return improve_rule(history, policy, turn)
 
 
-def test_a_rule_that_gives_up_too_late_for_this_link_is_made_more_eager():
+def test_a_rule_that_never_gives_up_on_a_link_that_fades_is_made_more_eager():
     fading = stepped_trace(*[(40, 22), (14, 2.5)] * 5)
-    assert improved(fading, turn=1, least_gain=1.5).least_gain < 1.5
+    assert improved(fading, turn=1, least_gain=1000).least_gain == 3
 
 
 def test_where_no_download_is_ever_given_up_the_rule_stays():

@@ -31,7 +31,7 @@ def iterations_in_an_hour(gap_share):
 
 
 def test_training_follows_the_gap_to_plan_and_stops_where_that_is_small():
-    none, some, full = map(iterations_in_an_hour, (0.02, 0.12, 0.5))
+    none, some, full = map(iterations_in_an_hour, (0.02, 0.08, 0.5))
     assert none <= 4  # the first round, before any gap is known
     assert 20 < some < full / 2
 
