@@ -9,14 +9,17 @@ from pydantic import Field
 from modem_bridge.traces.trace import Floats
 from offline_models.playback.arithmetic import MANY_PLAYERS, Arithmetic, Number
 from offline_models.playback.policy import best_allowed
+from offline_models.playback.state import DEFAULT_QUEUE_MBIT
 from offline_models.playback.stream import Ints
-from offline_models.rescue.progress import Progress, Segment, queued_mbit
+from offline_models.rescue.progress import Progress, Segment
 
 _Seconds = Annotated[float, Field(ge=0, le=600)]
 _Share = Annotated[float, Field(ge=0, le=1)]
 _EARLIEST_CHECK_S = 0.75  # after the first byte; sooner, slow start looks like a collapse
 _OVERDUE_SHARE = 1.25  # of the expected time
 _UNWATCHED_BUFFER_SHARE = 0.4
+_RECOVERY_S = 150.0  # from a collapse to the expected rate; chosen on validation users
+_USEFUL_BITRATES = 1.25
 _LEAST_RATE_SHARE = 0.02  # of the expected rate, since outages end
 
 
@@ -80,15 +83,37 @@ class RescueRule:
     def finish_s(self, progress: Progress) -> Floats:
         """[row, rung]: how long from now the segment should take to arrive."""
         segment, rows = progress.segment, np.arange(len(progress.rung))
-        rate_mbps = self.rate_mbps(progress)
+        rate_mbps = self.rate_mbps(progress)[:, None]
+        shortfall_mbps = np.maximum(segment.expected_mbps[:, None] - rate_mbps, 0)
+        # A link that is far faster than the rung needs is no quicker to come back.
+        useful_mbps = _USEFUL_BITRATES * progress.size_mbit / segment.length_s
+        climb_mbps_per_s = np.minimum(shortfall_mbps, useful_mbps[:, None]) / _RECOVERY_S
+
+        def time_for(mbit: Floats, from_mbps: Floats) -> Floats:
+            """On a link that climbs back evenly. A collapse seldom lasts."""
+            return 2 * mbit / (from_mbps + np.sqrt(from_mbps**2 + 2 * climb_mbps_per_s * mbit))
+
         # A new connection and a request, behind what the old download left in the queue.
-        wait_s = 2 * segment.first_byte_s + queued_mbit(progress) / rate_mbps
-        finish_s = wait_s[:, None] + segment.sizes_mbit / rate_mbps[:, None]
+        outstanding_mbit = progress.size_mbit - progress.received_mbit
+        anew_mbit = _likely_queued_mbit(segment, outstanding_mbit)[:, None] + segment.sizes_mbit
+        finish_s = 2 * segment.first_byte_s[:, None] + time_for(anew_mbit, rate_mbps)
         spare_s = progress.buffer_s - self.margin_s - finish_s[rows, segment.allowed.argmax(axis=1)]
-        hope = np.minimum(np.maximum(spare_s, 0) / (self.patience_s + 1e-9), 1)
-        hoped_mbps = rate_mbps + hope * np.maximum(segment.expected_mbps - rate_mbps, 0)
-        finish_s[rows, progress.rung] = (progress.size_mbit - progress.received_mbit) / hoped_mbps
+        hope = np.minimum(np.maximum(spare_s, 0) / (self.patience_s + 1e-9), 1)[:, None]
+        hoped_mbps = rate_mbps * (1 + shortfall_mbps / rate_mbps) ** hope
+        kept_s = time_for(outstanding_mbit[:, None], hoped_mbps)
+        finish_s[rows, progress.rung] = kept_s[:, 0]
         return finish_s
+
+
+def _likely_queued_mbit(segment: Segment, outstanding_mbit: Floats) -> Floats:
+    """Until a rescue has shown its depth, the queue may be far shallower than the default.
+
+    Were the default trusted, no small segment would ever be rescued, and nothing learnt.
+    """
+    queue_mbit = segment.queue_mbit
+    hedged_mbit = queue_mbit * outstanding_mbit / (queue_mbit + outstanding_mbit)
+    is_guess = queue_mbit == DEFAULT_QUEUE_MBIT
+    return np.where(is_guess, hedged_mbit, np.minimum(queue_mbit, outstanding_mbit))
 
 
 DEFAULT_RULE = RescueRule()

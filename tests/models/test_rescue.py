@@ -210,3 +210,22 @@ def test_rescue_cuts_stalls_on_a_fading_link_and_stays_under_the_plan(name):
     assert off.qoe_mean.mean() < on.qoe_mean.mean()
     assert on.qoe_mean[0] < evaluate(PLAN, traces, stream).qoe_mean[0]
     assert 0 < on.wasted_share.mean() < 0.1 and off.wasted_share.max() == 0
+
+
+@pytest.mark.parametrize(("known_mbit", "abandoned"), [(None, 1), (4.1, 0)])
+def test_a_small_segment_is_rescued_unless_the_queue_is_known_to_hold_it(known_mbit, abandoned):
+    stream = replace(behind(0), ladder=Ladder([150, 300, 1200]), segment_s=2)
+    simulator = simulate([stepped_trace((0.04, 16), (1000, 0.25))], stream)
+    simulator.step(np.array([1]))
+    simulator.state.buffer_s[:] = 5
+    if known_mbit:
+        simulator.state.queue_mbit[:] = known_mbit
+    assert simulator.step(np.array([2])).abandoned == abandoned
+
+
+def test_a_short_outage_is_waited_out_while_the_buffer_is_long():
+    stream = Stream(rescue=True)
+    simulator = simulate([stepped_trace((3, 2), (10, 0), (1000, 2))], stream)
+    simulator.step(np.array([1]))
+    simulator.state.buffer_s[:] = 55
+    assert simulator.step(np.array([3])).abandoned == 0
