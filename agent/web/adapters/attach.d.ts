@@ -11,6 +11,15 @@ export interface Options {
   };
   /** Called after each video segment. */
   onDecision?: (decision: Decision) => void;
+  /** Called when the daemon has a download given up for a lower rung. */
+  onRescue?: (rescue: Rescue) => void;
+}
+
+export interface Rescue {
+  /** The rung on which the same segment is fetched instead. */
+  rungId: string;
+  bitrateKbps: number;
+  reason: string;
 }
 
 export interface Decision {
@@ -28,5 +37,5 @@ export interface Attachment {
   detach(): void;
 }
 
-/** Call it with a dash.js MediaPlayer, an Hls or a shaka.Player, before a source is loaded. */
+/** Call it with a dash.js MediaPlayer, an Hls or a shaka.Player, before or after a source loads. */
 export function attach(player: object, options?: Options): Attachment;

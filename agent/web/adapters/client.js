@@ -1,81 +1,104 @@
+import { Daemon } from "./daemon.js";
+import { closest, sendable } from "./ladder.js";
+import { LiveSteering } from "./live.js";
 import { Playback } from "./playback.js";
+import { Transfer } from "./rescue.js";
 import { CacheWatch, ViewingMeter } from "./viewing.js";
 
 /**
  * @import { Options } from "./attach.d.ts"
+ * @import { Hooks } from "./hooks.js"
+ * @import { Download, Rung, Segment, Stream } from "./stream.d.ts"
  *
- * @typedef {object} Stream What is being played, as the player sees it now.
- * @property {{id: string, bitrateKbps: number}[]} ladder
- * @property {string[]} allowedIds The rungs that the application's caps leave.
- * @property {number} segmentS
- * @property {number} bufferTargetS
- * @property {boolean} live
- * @property {boolean} [chunked] Live segments are delivered while they are being encoded.
- * @property {number} [latencyS] From the playhead to the live edge.
- * @property {(advice: LiveAdvice | null) => void} [steer] Null: the player is on its own again.
+ * @typedef {object} Source Everything that belongs to one loaded video, and ends with it.
+ * @property {Playback} playback
+ * @property {ViewingMeter} meter
+ * @property {LiveSteering} steering
+ * @property {Map<unknown, Transfer>} transfers The running downloads, by the player's request.
+ * @property {Set<string>} warnings
+ * @property {{readStream: () => Stream, segment: Segment}} [latest] Absent after a seek.
+ * @property {{ladder: string, reason: string}} [refused]
  *
- * @typedef {{playbackRate: number, targetLatencyS: number}} LiveAdvice
- *
- * @typedef {object} Segment A video segment that has arrived and is not yet in the buffer.
- * @property {string} rungId
- * @property {string} url
- * @property {number} sizeBytes
- * @property {number} downloadS
- * @property {number} [firstByteS]
- * @property {number} endS Where it ends on the video's timeline.
+ * @typedef {object} Plan What the daemon wants for the next download.
+ * @property {Rung} rung
+ * @property {number} [checkAfterS] From the request, or from `rescuedAtMs`.
+ * @property {number} [rescuedAtMs]
+ * @property {boolean} [hasBegun]
  */
 
-const DEFAULT_DEADLINE_MS = 250;
-const BACKGROUND_DEADLINE_MS = 2000;
+const NO_REPLY = "no reply was waited for, or none came";
 
-/** Speaks to the daemon for one player. No method throws, and none waits past the deadline. */
+/** Holds the daemon's advice for one player. No method waits past the deadline. */
 export class Advisor {
-  /** @type {string | null} The rung for the next segment; null leaves it to the player. */
-  choice = null;
-  #url;
+  #daemon;
   #options;
   #playerName;
+  #hooks;
+  #onChange;
   #cache = new CacheWatch();
-  #detached = new AbortController();
-  /** @type {Playback | null} */
-  #playback = null;
-  #isDown = false;
+  /** @type {Source | null} */
+  #source = null;
+  /** @type {Plan | null} */
+  #plan = null;
   #requestNumber = 0;
+  #holds = 0;
 
   /**
    * @param {string} playerName
    * @param {Options} options
+   * @param {Hooks} hooks
+   * @param {() => void} onChange Called when a hold ends, or the choice changes between segments.
    */
-  constructor(playerName, options) {
+  constructor(playerName, options, hooks, onChange) {
     this.#playerName = playerName;
     this.#options = options;
-    this.#url = new URL("/linkwise.v1.Linkwise/", options.url ?? import.meta.url);
-    addEventListener("pagehide", () => this.end(), { signal: this.#detached.signal });
-    // The browser's permission prompt, if there is one, is got over before the first segment.
-    fetch(new URL("/adapters/client.js", this.#url), { method: "HEAD" }).catch(() => {});
+    this.#hooks = hooks;
+    this.#daemon = new Daemon(options);
+    this.#onChange = onChange;
+    hooks.listen(window, { pagehide: () => this.#source?.playback.close("ENDING_LEFT") });
+    hooks.onRemove(() => {
+      this.#cache.stop();
+      this.end();
+    });
   }
 
-  /** Whether the player should wait for `report`. */
-  get holds() {
-    return !this.#isDown && this.#playback !== null && !this.#playback.session?.observeOnly;
+  /** The rung for the next segment. Null leaves it to the player. */
+  get choice() {
+    return this.#plan?.rung ?? null;
+  }
+
+  /** The player should start no video download now: a reply is on its way. */
+  get isHolding() {
+    return this.#holds > 0;
+  }
+
+  /** The player's own watchdog should rest. */
+  get isRescuing() {
+    return [...(this.#source?.transfers.values() ?? [])].some(({ isWatched }) => isWatched);
+  }
+
+  get hasSource() {
+    return this.#source !== null;
   }
 
   /**
-   * A new source is being loaded.
+   * A source is being loaded, or was loaded before the adapter came.
    * @param {HTMLMediaElement} video
    */
   begin(video) {
     this.end();
-    if (this.#detached.signal.aborted) return;
     const meter = new ViewingMeter(video, {
-      seeking: () => {
-        playback.seeked = playback.wasMoved = true;
-        this.forget();
-      },
+      seeking: this.#hooks.guard(() => this.#noteSeek(source)),
+      paceChanged: this.#hooks.guard(() => this.#reconsider(source)),
       ended: () => this.finish(),
-      error: () => this.#closeSession(playback, "ENDING_ERROR"),
+      error: () => playback.close("ENDING_ERROR"),
     });
-    const playback = (this.#playback = new Playback(video, meter));
+    const client = { player: this.#playerName, qoe: this.#options.qoe };
+    const playback = new Playback(this.#daemon, meter, client);
+    const steering = new LiveSteering(video);
+    /** @type {Source} */
+    const source = { playback, meter, steering, transfers: new Map(), warnings: new Set() };
+    this.#source = source;
   }
 
   /**
@@ -83,209 +106,263 @@ export class Advisor {
    * element fires no `ended` when the player pauses it first, or when it halts just short.
    */
   finish() {
-    if (!this.#playback) return;
-    this.#playback.meter.rest();
-    this.#closeSession(this.#playback, "ENDING_FINISHED");
+    this.#source?.meter.rest();
+    this.#source?.playback.close("ENDING_FINISHED");
+    if (this.#source) this.#source.latest = undefined;
   }
 
   end() {
-    const playback = this.#playback;
-    this.#playback = null;
-    if (playback) this.#closeSession(playback, "ENDING_LEFT");
-    playback?.meter.stop();
-    playback?.release();
+    const source = this.#source;
+    if (!source) return;
+    source.playback.end();
+    source.meter.stop();
     this.forget();
+    this.#source = null;
+    source.steering.release();
   }
 
-  detach() {
-    this.end();
-    this.#cache.stop();
-    this.#detached.abort();
-  }
-
-  /** Drops the choice, and any reply that is still on its way. */
+  /** Leaves the next choice and any running download to the player. */
   forget() {
-    this.choice = null;
-    this.#requestNumber += 1;
+    this.#plan = null;
+    this.#requestNumber += 1; // so that a reply on its way is dropped
+    for (const transfer of this.#source?.transfers.values() ?? []) transfer.handBack();
   }
 
   /**
-   * Reports a segment. When this resolves, `choice` is set for the next one.
-   * @param {Stream} stream
+   * Fits the choice to what the player can fetch now, which a new period or cap may have changed.
+   * @template {Rung} T
+   * @param {T[]} rungs
+   * @returns {T | undefined}
+   */
+  chooseAmong(rungs) {
+    const rung = this.#plan && closest(this.#plan.rung, rungs);
+    if (this.#plan && rung) this.#plan.rung = { id: rung.id, bitrateKbps: rung.bitrateKbps };
+    return rung ?? undefined;
+  }
+
+  /**
+   * @param {unknown} request The player's own object, which names this download in later calls.
+   * @param {Download} download
+   */
+  started(request, download) {
+    const [source, plan] = [this.#source, this.#plan];
+    if (!source) return;
+    const isFirst = plan && !plan.hasBegun;
+    const isPlanned = isFirst && plan.rung.id === download.rungId;
+    const transfer = new Transfer(download, isPlanned ? plan.rescuedAtMs : undefined);
+    source.transfers.get(request)?.end();
+    source.transfers.set(request, transfer);
+    if (!isFirst) return;
+    plan.hasBegun = true;
+    if (!isPlanned) source.playback.missedDecisions += 1;
+    else if (source.playback.session?.rescue) {
+      transfer.watch(this.#hooks.guard(() => this.#check(source, transfer)));
+      transfer.checkIn(plan.checkAfterS && plan.checkAfterS - transfer.leadS);
+    }
+  }
+
+  /**
+   * A download was dropped, by our wish or the player's. One that has already ended is ignored.
+   * @param {unknown} request
+   */
+  aborted(request) {
+    const [source, transfer] = [this.#source, this.#takeTransfer(request)];
+    if (!source || !transfer || transfer.isStale || source.meter.video.seeking) return;
+    source.playback.noteAbandoned(transfer);
+    if (transfer.download.rungId === this.choice?.id) this.forget();
+  }
+
+  /**
+   * The server refused a download.
+   * @param {unknown} request
+   * @returns {boolean} Whether there is a new choice, which a player without recovery can take.
+   */
+  failed(request) {
+    const [source, transfer] = [this.#source, this.#takeTransfer(request)];
+    const stream = source?.latest?.readStream();
+    // At a live edge a request can simply be early, whatever its rung.
+    if (!source || !transfer || !stream || stream.live) return false;
+    const { failedRungs } = source.playback;
+    failedRungs.add(transfer.download.rungId);
+    if (transfer.download.rungId !== this.choice?.id) return false;
+    const rung = closest(this.choice, failedRungs.onOffer(stream));
+    this.#plan = rung && rung.id !== this.choice.id ? { ...this.#plan, rung } : null;
+    if (this.#plan) this.#plan.hasBegun = false;
+    return this.#plan !== null;
+  }
+
+  /**
+   * A download has arrived, but is only a part of a segment.
+   * @param {unknown} request
+   */
+  arrived(request) {
+    this.#takeTransfer(request);
+  }
+
+  /**
+   * A segment has arrived. When this resolves, `choice` is set for the next one.
+   * @param {unknown} request
+   * @param {() => Stream} readStream
    * @param {Segment} segment
    */
-  async report(stream, segment) {
-    const playback = this.#playback;
-    if (!playback) return;
+  async report(request, readStream, segment) {
+    const source = this.#source;
+    if (!source) return;
+    const [atMs, leadS] = [performance.now(), this.#takeTransfer(request)?.leadS ?? 0];
+    segment.downloadS += leadS;
+    if (segment.firstByteS !== undefined) segment.firstByteS += leadS;
     this.forget();
-    const [number, holds] = [this.#requestNumber, this.holds];
-    // While the daemon is down the calls go on unawaited, to find out when it is back.
-    const deadlineMs = this.#options.deadlineMs ?? DEFAULT_DEADLINE_MS;
-    const asked = this.#decide(playback, stream, segment, number);
-    const answer = holds ? await within(deadlineMs, asked) : undefined;
-    if (holds && answer === undefined) this.#isDown = true;
-    const isCurrent = number === this.#requestNumber;
-    if (isCurrent && stream.allowedIds.includes(answer?.rungId)) this.choice = answer.rungId;
-    if (isCurrent && stream.live) this.#steer(playback, stream, segment, answer);
-    if (!answer?.rungId && !playback.session?.observeOnly) playback.missedDecisions += 1;
+    source.latest = { readStream, segment };
+
+    const { playback, steering } = source;
+    const [stream, number] = [readStream(), this.#requestNumber];
+    const whyNot = this.#whyStandBack(source, stream, segment);
+    let answer;
+    if (whyNot) playback.stepAside();
+    else {
+      const asked = this.#cache.wasHit(segment.url).then((fromCache) => {
+        return this.#ask(source, stream, segment, number, { segment, fromCache, atMs });
+      });
+      // While the daemon is down the calls go on unawaited, to find out when it is back.
+      if (!this.#daemon.isDown && !playback.session?.observeOnly) answer = await this.#hold(asked);
+      if (!answer?.rungId && !playback.session?.observeOnly) playback.missedDecisions += 1;
+    }
+    if (number === this.#requestNumber) {
+      this.#adopt(source, stream, answer);
+      if (stream.live) steering.follow(stream, segment, answer);
+    }
+    this.#onChange();
+    if (source !== this.#source) return;
     const decision = {
-      rungId: this.choice,
-      bitrateKbps: this.choice === null ? null : answer.bitrateKbps,
+      rungId: this.choice?.id ?? null,
+      bitrateKbps: this.choice?.bitrateKbps ?? null,
       targetBufferS: answer?.targetBufferS,
       playbackRate: answer?.playbackRate,
-      reason: answer?.reason ?? "the player's own choice: no reply was waited for, or none came",
+      reason: answer?.reason ?? `the player's own choice: ${whyNot ?? NO_REPLY}`,
     };
     queueMicrotask(() => this.#options.onDecision?.(decision));
   }
 
-  /**
-   * @param {Playback} playback
-   * @param {Stream} stream
-   * @param {Segment} segment
-   * @param {any} answer
-   */
-  #steer(playback, stream, segment, answer) {
-    const { video } = playback;
-    // A viewer who has gone back in the stream, or has chosen a speed, is not hurried along.
-    const isOurs = video.playbackRate === playback.steeredRate || video.playbackRate === 1;
-    if (!answer?.playbackRate || !isOurs || playback.hasLeftTheEdge(stream)) {
-      playback.release();
-      return;
-    }
-    const backlogS = Math.max((stream.latencyS ?? 0) - (segment.endS - video.currentTime), 0);
-    playback.steer(stream, {
-      playbackRate: answer.playbackRate,
-      targetLatencyS: answer.targetBufferS + backlogS,
-    });
+  /** @param {Promise<any>} asked */
+  async #hold(asked) {
+    this.#holds += 1;
+    const answer = await this.#daemon.inTime(asked);
+    this.#holds -= 1;
+    if (answer === undefined) this.#daemon.isDown = true;
+    return answer;
   }
 
   /**
-   * @param {Playback} playback
+   * @param {Source} source
    * @param {Stream} stream
    * @param {Segment} segment
-   * @param {number} requestNumber
+   */
+  #whyStandBack(source, stream, segment) {
+    if (stream.isManual) return "the rung was picked by hand";
+    if (source.playback.isTooFast) return "the video is playing faster than 4x";
+    if (source.refused?.ladder === JSON.stringify(stream.ladder)) return source.refused.reason;
+    if (!sendable(stream.ladder.filter(({ id }) => id === segment.rungId)).length) {
+      return warnOnce(source, "the stream gives no bitrate, as a lone media playlist does not");
+    }
+  }
+
+  /**
+   * @param {Source} source
+   * @param {Parameters<Playback["decide"]>} given
    * @returns {Promise<any>} The reply, or undefined.
    */
-  async #decide(playback, stream, segment, requestNumber) {
-    const arrivedAtMs = performance.now();
-    const signal = AbortSignal.timeout(BACKGROUND_DEADLINE_MS);
-    const { rungId, sizeBytes, downloadS } = segment;
-    const firstByteS = segment.firstByteS && Math.min(Math.max(segment.firstByteS, 0), downloadS);
-    const fromCache = await this.#cache.wasHit(segment.url);
-    /** @type {import("./playback.js").Session | undefined} */
-    let session;
-    const ask = async () => {
-      // One at a time, or calls that overlap would each open a session.
-      const open = () => this.#openSession(playback, stream, signal);
-      session = await (playback.opening = playback.opening.then(open, open));
-      const endedAgoS = (performance.now() - arrivedAtMs) / 1000;
-      const request = {
-        ...playback.unreported(session),
-        lastDownload: { rungId, sizeBytes, downloadS, firstByteS, fromCache, endedAgoS },
-        bufferS: Math.max(segment.endS - playback.video.currentTime, 0),
-        latencyS: Number.isFinite(stream.latencyS) ? Math.max(stream.latencyS ?? 0, 0) : undefined,
-        seeked: playback.seeked,
-        allowedRungIds: stream.allowedIds,
-        segmentIndex: stream.live
-          ? undefined
-          : Math.ceil(segment.endS / session.stream.segmentS - 0.1),
-        requestNumber,
-      };
-      const reply = await this.#call("Decide", request, signal);
-      playback.told(session, request);
-      playback.seeked &&= !request.seeked;
-      return reply;
-    };
+  async #ask(source, ...given) {
+    const askedAtMs = performance.now();
     try {
-      const reply = await ask().catch((error) => {
-        if (error.cause !== "not_found") throw error;
-        if (playback.session === session) playback.session = null; // the daemon has restarted
-        return ask();
-      });
-      const deadlineMs = this.#options.deadlineMs ?? DEFAULT_DEADLINE_MS;
-      this.#isDown = performance.now() - arrivedAtMs > deadlineMs;
+      const reply = await source.playback.decide(...given);
+      this.#daemon.isDown = performance.now() - askedAtMs > this.#daemon.deadlineMs;
       return reply;
-    } catch (error) {
-      if (playback !== this.#playback) return;
-      if (!playback.hasWarned) console.warn("Linkwise: the player's own ABR decides.", error);
-      playback.hasWarned = this.#isDown = true;
+    } catch (/** @type {any} */ error) {
+      if (source !== this.#source) return;
+      this.#daemon.isDown = true;
+      if (error.cause !== "invalid_argument") warnOnce(source, "the daemon does not answer", error);
+      else {
+        const reason = warnOnce(source, `the daemon refuses this stream (${error.message})`);
+        source.refused = { ladder: JSON.stringify(given[0].ladder), reason };
+      }
     }
   }
 
   /**
-   * A ladder that only loses rungs keeps its session, and so what was measured.
-   * @param {Playback} playback
+   * @param {Source} source
    * @param {Stream} stream
-   * @param {AbortSignal} signal
+   * @param {any} answer
    */
-  async #openSession(playback, stream, signal) {
-    if (playback !== this.#playback) throw new Error("the playback has ended");
-    const known = playback.session?.stream;
-    const fits =
-      known?.bufferTargetS === stream.bufferTargetS &&
-      known.live === stream.live &&
-      stream.ladder.every((rung) =>
-        known.ladder.some((own) => own.id === rung.id && own.bitrateKbps === rung.bitrateKbps),
-      );
-    if (playback.session && fits) return playback.session;
-    this.#closeSession(playback, "ENDING_REOPENED");
-    const { ladder, segmentS, bufferTargetS, live, chunked } = stream;
-    const count = Math.ceil(playback.video.duration / segmentS - 0.1);
-    const request = {
-      ...{ ladder, segmentS, bufferTargetS, live, chunked, qoe: this.#options.qoe },
-      segments: !live && Number.isFinite(count) && count > 0 ? count : undefined,
-      playbackId: playback.id,
-      player: this.#playerName,
-    };
-    const opened = await this.#call("OpenSession", request, signal);
-    const session = playback.adopt(opened.sessionId, stream, Boolean(opened.observeOnly));
-    if (playback !== this.#playback) this.#closeSession(playback, "ENDING_LEFT");
-    return session;
+  #adopt({ playback }, stream, answer) {
+    const rung = playback.failedRungs.onOffer(stream).find(({ id }) => id === answer?.rungId);
+    this.#plan = rung ? { rung, checkAfterS: answer.checkAfterS } : null;
+    if (answer?.rungId && !rung) playback.missedDecisions += 1;
   }
 
   /**
-   * @param {Playback} playback
-   * @param {string} ending
+   * The viewer has changed the speed, paused or gone on, so the last advice is out of date.
+   * @param {Source} source
    */
-  #closeSession(playback, ending) {
-    if (!playback.session) return;
-    const request = { ...playback.unreported(playback.session), ending };
-    playback.told(playback.session, request);
-    playback.session = null;
-    this.#call("CloseSession", request, AbortSignal.timeout(BACKGROUND_DEADLINE_MS)).catch(
-      () => {},
-    );
+  async #reconsider(source) {
+    const [plan, { latest, playback }] = [this.#plan, source];
+    if (!plan || !latest || playback.session?.opened.live) return;
+    if (playback.isTooFast) this.forget();
+    else if (plan.hasBegun) for (const transfer of source.transfers.values()) transfer.checkIn(0);
+    else if (plan.rescuedAtMs === undefined) {
+      const [stream, number] = [latest.readStream(), (this.#requestNumber += 1)];
+      if (stream.isManual) return;
+      const answer = await this.#hold(this.#ask(source, stream, latest.segment, number));
+      if (number === this.#requestNumber && !plan.hasBegun) this.#adopt(source, stream, answer);
+    }
+    this.#onChange();
+  }
+
+  /** @param {Source} source */
+  #noteSeek(source) {
+    source.playback.seeked = source.steering.wasMoved = true;
+    source.latest = undefined;
+    for (const transfer of source.transfers.values()) transfer.isStale = true;
+    this.forget();
   }
 
   /**
-   * One call in Connect's JSON form. An error's `cause` is its Connect code.
-   * @param {string} method
-   * @param {object} request
-   * @param {AbortSignal} signal
+   * @param {Source} source
+   * @param {Transfer} transfer
    */
-  async #call(method, request, signal) {
-    const response = await fetch(new URL(method, this.#url), {
-      method: "POST",
-      headers: { "content-type": "application/json" },
-      body: JSON.stringify(request),
-      keepalive: method === "CloseSession",
-      signal,
-    });
-    const reply = await response.json();
-    if (!response.ok) throw new Error(reply.message, { cause: reply.code });
-    return reply;
+  async #check(source, transfer) {
+    const stream = source.latest?.readStream();
+    if (!stream || stream.isManual) return transfer.handBack();
+    const asked = source.playback.checkDownload(stream, transfer).catch(() => {});
+    const answer = await this.#daemon.inTime(asked);
+    if (!transfer.isWatched) return; // it has ended meanwhile
+    if (!answer) return transfer.handBack();
+    const rung = answer.abandon && stream.ladder.find(({ id }) => id === answer.rungId);
+    if (!rung) return transfer.checkIn(answer.checkAfterS);
+
+    transfer.end();
+    this.#plan = { rung, checkAfterS: answer.checkAfterS, rescuedAtMs: performance.now() };
+    transfer.download.giveUp();
+    const rescue = { rungId: rung.id, bitrateKbps: rung.bitrateKbps, reason: answer.reason };
+    queueMicrotask(() => this.#options.onRescue?.(rescue));
+  }
+
+  /** @param {unknown} request */
+  #takeTransfer(request) {
+    const transfer = this.#source?.transfers.get(request);
+    this.#source?.transfers.delete(request);
+    transfer?.end();
+    return transfer;
   }
 }
 
 /**
- * @template T
- * @param {number} deadlineMs
- * @param {Promise<T>} promise
- * @returns {Promise<T | undefined>}
+ * @param {Source} source
+ * @param {string} reason
+ * @param {unknown[]} details
  */
-function within(deadlineMs, promise) {
-  return Promise.race([
-    promise,
-    new Promise((resolve) => setTimeout(() => resolve(undefined), deadlineMs)),
-  ]);
+function warnOnce({ warnings }, reason, ...details) {
+  const message = `Linkwise: ${reason}. The player's own ABR decides.`;
+  if (!warnings.has(reason)) console.warn(message, ...details);
+  warnings.add(reason);
+  return reason;
 }

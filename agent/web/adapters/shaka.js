@@ -1,187 +1,271 @@
 import { Advisor } from "./client.js";
+import { attachTo, BorrowedSetting } from "./hooks.js";
+import { ManagerTap } from "./shaka-manager.js";
+import { Parts } from "./timeline.js";
+
+/**
+ * @import { Listed, Segment, Stream } from "./stream.d.ts"
+ *
+ * @typedef {object} Fetch A running request for a video segment.
+ * @property {any} segment Shaka's reference.
+ * @property {number} startedAtMs
+ * @property {number} streamedBytes Exact, but counted by Shaka's fetch plugin only.
+ * @property {number} slicedBytes From any plugin, in steps of 16 kB or more.
+ * @property {number} [totalBytes]
+ * @property {number} [firstByteAtMs]
+ * @property {boolean} [isChunked] Some of it was appended before its end had come.
+ */
 
 // Values of Shaka's enums, which a bundled Shaka does not put where we could read them.
 const SEGMENT_REQUEST = 1;
 const MEDIA_SEGMENT = 1;
-const RATE_WINDOW_S = 2;
 
 /** @type {typeof import("./attach.d.ts").attach} */
 export function attach(/** @type {any} */ player, options = {}) {
-  const advisor = new Advisor(`Shaka ${player.constructor.version}`, options);
-  const makeStockManager = player.getConfiguration().abrFactory;
-  /** @type {any} Shaka's own manager, which measures, falls back and meets emergencies. */
-  let stock;
-  /** @type {(variant: any) => void} */
-  let switchTo;
-  /** @type {any[]} */
-  let variants = [];
-  let [isEnabled, isSteering, segmentS] = [false, false, 0];
-  /** @type {{request: unknown, marks: {atS: number, bits: number}[]}} The download under way. */
-  let progress = { request: null, marks: [] };
+  const { version } = player.constructor;
+  return attachTo(player, { name: "Shaka Player", version, oldest: [4, 16] }, (hooks) => {
+    let isConnected = false;
+    function connectOnce() {
+      if (!isConnected) connect(player, `Shaka ${version}`, options, hooks);
+      isConnected = true;
+    }
+    // A change of settings in the middle of `load` can make it fail.
+    if (!player.getAssetUri() || player.isFullyLoaded()) connectOnce();
+    else hooks.listen(player, { loaded: connectOnce, segmentappended: connectOnce });
+  });
+}
 
-  function makeManager() {
-    const manager = makeStockManager();
-    /** @type {(name: string, before: (...given: any[]) => any[] | void) => void} */
-    const tap = (name, before) => {
-      const original = manager[name].bind(manager);
-      manager[name] = (/** @type {any[]} */ ...given) => original(...(before(...given) ?? given));
-    };
-    // A preload makes a manager too. Only the one that plays is given `init`.
-    tap("setVariants", (given) => void (manager === stock && (variants = given)));
-    tap("enable", () => void (manager === stock && (isEnabled = true)));
-    tap("disable", () => void (manager === stock && (isEnabled = false)));
-    // Despite its name, this reports progress within a download.
-    tap("segmentDownloaded", (ms, bytes, _allowSwitch, request, context) => {
-      if (!isPlaying(context?.stream) || context.type !== MEDIA_SEGMENT) return;
-      if (progress.request !== request) progress = { request, marks: [{ atS: 0, bits: 0 }] };
-      const last = progress.marks[progress.marks.length - 1];
-      progress.marks.push({ atS: last.atS + ms / 1000, bits: last.bits + 8 * bytes });
-      if (isSteering) abandonIfLate();
-    });
-    tap("init", (callback, ...rest) => {
-      [stock, switchTo] = [manager, callback];
-      const filtered = (/** @type {any} */ variant, /** @type {any[]} */ ...more) => {
-        if (isSteering && allowedVariants().some(isChosen)) return;
-        isSteering = false;
-        callback(variant, ...more);
-      };
-      return [filtered, ...rest];
-    });
-    return manager;
+/**
+ * @param {any} player
+ * @param {string} playerName
+ * @param {import("./attach.d.ts").Options} options
+ * @param {import("./hooks.js").Hooks} hooks
+ */
+function connect(player, playerName, options, hooks) {
+  /** @type {Map<unknown, Fetch>} */
+  const fetches = new Map();
+  /** @type {WeakMap<object, Listed[]>} Shaka drops a stream's index when it switches away. */
+  const listings = new WeakMap();
+  let parts = new Parts();
+  /** A switch now would make Shaka discard the segment that has just arrived. */
+  let awaitsAppend = false;
+  let isNewSource = false;
+  const prefetch = new BorrowedSetting(
+    () => player.getConfiguration().streaming.segmentPrefetchLimit,
+    (limit) => player.configure("streaming.segmentPrefetchLimit", limit),
+  );
+  hooks.onRemove(() => prefetch.giveBack());
+  const advisor = new Advisor(playerName, options, hooks, () => {
+    if (!awaitsAppend && !fetches.size) steer();
+  });
+  const manager = new ManagerTap(player, hooks, onProgress);
+
+  const isVideoSegment = (/** @type {number} */ type, /** @type {any} */ context) =>
+    type === SEGMENT_REQUEST &&
+    context?.type === MEDIA_SEGMENT &&
+    context.segment &&
+    manager.isPlaying(context.stream);
+
+  /** A variant pairs a picture with a sound. The sound stays Shaka's own choice. */
+  function chosenVariant() {
+    if (!advisor.choice) return null;
+    const allowed = manager.allowedVariants();
+    const rung = advisor.chooseAmong(allowed.map(rungOf));
+    const matching = allowed.filter((variant) => rungOf(variant).id === rung?.id);
+    const sound = matching.length > 1 && manager.ownChoice()?.audio;
+    return matching.find(({ audio }) => audio === sound) ?? matching[0] ?? null;
   }
 
-  /** By identity, since the streams of two sources share ids. */
-  const isPlaying = (/** @type {any} */ stream) =>
-    stream && variants.some(({ video }) => video === stream);
-  const isChosen = (/** @type {any} */ { video }) => String(video?.id) === advisor.choice;
+  function steer({ abort = false } = {}) {
+    if (!player.getConfiguration().abr.enabled) manager.steered = null;
+    else manager.steer(chosenVariant(), { abort });
+    if (manager.steered && !player.isLive()) fetchOneAtATime();
+    else prefetch.giveBack();
+    // A preload takes a limit of 0 as 2, and keeps that until the settings are applied again.
+    if (manager.steered && isNewSource) player.configure({});
+    isNewSource &&= !manager.steered;
+  }
 
   /**
-   * Shaka aborts a download only when its manager steps down, which it does once in eight seconds
-   * and also for downloads that would have arrived. So the step is taken here, and only if the
-   * rest would come after a stall and is larger than a whole segment of a lower rung.
+   * Segments fetched ahead would be chosen too early, and would share the link while measured.
+   * Shaka fetches its limit times the speed at once.
    */
-  function abandonIfLate() {
-    const [chosen, now] = [variants.find(isChosen), progress.marks[progress.marks.length - 1]];
-    const before = progress.marks.findLast(({ atS }) => atS <= now.atS - RATE_WINDOW_S);
-    if (!chosen || !before) return;
-    const bitsPerS = (now.bits - before.bits) / (now.atS - before.atS);
-    const video = player.getMediaElement();
-    const bufferS = (player.getBufferedInfo().video.at(-1)?.end ?? 0) - video.currentTime;
-    const leftBits = segmentS * chosen.bandwidth - now.bits;
-    if (leftBits <= bitsPerS * bufferS) return;
-    const smaller = allowedVariants()
-      .filter(({ audio }) => audio?.id === chosen.audio?.id)
-      .filter(({ bandwidth }) => segmentS * bandwidth < leftBits)
-      .toSorted((a, b) => a.bandwidth - b.bandwidth);
-    const inTime = smaller.findLast(
-      ({ bandwidth }) => segmentS * bandwidth < (bitsPerS * bufferS) / 2,
-    );
-    if (!smaller.length) return;
-    advisor.forget();
-    isSteering = false;
-    switchTo(inTime ?? smaller[0]);
+  function fetchOneAtATime() {
+    const { playbackRate, defaultPlaybackRate } = player.getMediaElement();
+    const most = (playbackRate || defaultPlaybackRate) > 1 ? 0 : 1;
+    prefetch.set(Math.min(Number(prefetch.theirs), most));
   }
 
-  /** Caps under `abr` are the manager's to enforce. If none fits, the smallest is used. */
-  function allowedVariants() {
-    const abr = player.getConfiguration().abr;
-    const ratio = abr.ignoreDevicePixelRatio ? 1 : devicePixelRatio;
-    const shownHeight = Math.min(
-      abr.restrictToElementSize ? player.getMediaElement().clientHeight * ratio : Infinity,
-      abr.restrictToScreenSize ? screen.height * ratio : Infinity,
-    );
-    const heights = variants.map(({ video }) => video?.height ?? 0);
-    const coveringHeight = Math.min(...heights.filter((height) => height >= shownHeight));
-    const fitting = variants.filter(({ bandwidth, video }) => {
-      const { width, height, frameRate } = video ?? {};
-      const sizes = {
-        Bandwidth: bandwidth,
-        Width: width,
-        Height: height,
-        Pixels: width * height,
-        FrameRate: frameRate,
-      };
-      const breaksCap = Object.entries(sizes).some(
-        ([name, size]) =>
-          size < abr.restrictions[`min${name}`] || size > abr.restrictions[`max${name}`],
-      );
-      return !breaksCap && !(height > coveringHeight);
+  function onRequest(
+    /** @type {number} */ type,
+    /** @type {any} */ request,
+    /** @type {any} */ context,
+  ) {
+    if (!isVideoSegment(type, context)) return;
+    const { segment, stream } = context;
+    /** @type {Fetch} */
+    const fetch = { segment, startedAtMs: performance.now(), streamedBytes: 0, slicedBytes: 0 };
+    fetches.set(request, fetch);
+    const passOn = request.streamDataCallback;
+    request.streamDataCallback = async (/** @type {Uint8Array} */ data) => {
+      fetch.streamedBytes += data.byteLength;
+      await passOn?.(data);
+    };
+    advisor.started(request, {
+      rungId: String(stream.id),
+      startS: segment.getStartTime(),
+      progress: () => ({
+        ...fetch,
+        receivedBytes: Math.max(fetch.streamedBytes, fetch.slicedBytes),
+      }),
+      giveUp: () => steer({ abort: true }),
     });
-    return fitting.length
-      ? fitting
-      : variants.toSorted((a, b) => a.bandwidth - b.bandwidth).slice(0, 1);
   }
 
-  async function holdResponse(
+  function onHeaders(/** @type {any} */ { request, headers }) {
+    const totalBytes = Number(headers["content-length"]);
+    Object.assign(fetches.get(request) ?? {}, { totalBytes, firstByteAtMs: performance.now() });
+  }
+
+  function onProgress(/** @type {unknown} */ request, /** @type {number} */ bytes) {
+    const fetch = fetches.get(request);
+    if (!fetch) return;
+    fetch.slicedBytes += bytes;
+    if (!manager.steered || advisor.isRescuing || !fetch.totalBytes) return;
+    const video = player.getMediaElement();
+    const spentS = (performance.now() - fetch.startedAtMs) / 1000;
+    const neededS = spentS * (fetch.totalBytes / fetch.slicedBytes - 1);
+    const bufferS = fetch.segment.getStartTime() - video.currentTime;
+    if (neededS * video.playbackRate > Math.max(bufferS, 0)) manager.allowStepDown();
+  }
+
+  function onFailed(/** @type {any} */ { request, httpResponseCode }) {
+    if (!fetches.delete(request)) return;
+    manager.endAbort();
+    if (httpResponseCode < 400) advisor.aborted(request);
+    else if (advisor.failed(request)) steer({ abort: true });
+  }
+
+  async function onResponse(
     /** @type {number} */ type,
     /** @type {any} */ response,
     /** @type {any} */ context,
   ) {
-    const { stream, segment } = context ?? {};
-    if (type !== SEGMENT_REQUEST || context?.type !== MEDIA_SEGMENT || !isPlaying(stream)) return;
-    const withVideo = variants.filter(({ video }) => video);
-    const rungs = new Map(
-      withVideo.map(({ video, bandwidth }) => [
-        String(video.id),
-        (video.bandwidth ?? bandwidth) / 1000,
-      ]),
-    );
-    if (!segment) return;
-    segmentS = segment.getEndTime() - segment.getStartTime();
-    const firstByteMs = response.originalRequest?.timeToFirstByte;
-    await advisor.report(
-      {
-        ladder: [...rungs].map(([id, bitrateKbps]) => ({ id, bitrateKbps })),
-        allowedIds: player.getConfiguration().abr.enabled
-          ? [...new Set(allowedVariants().map(({ video }) => String(video.id)))]
-          : [String(stream.id)],
-        segmentS,
-        bufferTargetS: Math.min(player.getConfiguration().streaming.bufferingGoal, 3600),
-        live: player.isLive(),
-      },
-      {
-        rungId: String(stream.id),
-        url: response.uri,
-        sizeBytes: response.data.byteLength,
-        downloadS: response.timeMs / 1000,
-        firstByteS: firstByteMs == null ? undefined : firstByteMs / 1000,
-        endS: segment.getEndTime(),
-      },
-    );
+    if (!isVideoSegment(type, context)) return;
+    const { originalRequest: request } = response;
+    const { segment: reference, stream } = context;
+    const { isChunked = false } = fetches.get(request) ?? {};
+    fetches.delete(request);
+    manager.endAbort();
+    /** @type {Segment | undefined} */
+    let segment = {
+      rungId: String(stream.id),
+      url: response.uri,
+      sizeBytes: response.data.byteLength,
+      downloadS: response.timeMs / 1000,
+      firstByteS: request.timeToFirstByte == null ? undefined : request.timeToFirstByte / 1000,
+      startS: reference.getStartTime(),
+      endS: reference.getEndTime(),
+    };
+    const isPart = reference.isPartial();
+    if (isPart) segment = parts.add(segment, endsItsSegment(reference, stream.segmentIndex));
+    if (!segment) return advisor.arrived(request);
+    awaitsAppend = true;
+    await advisor.report(request, () => readStream(isChunked || isPart), segment);
+    if (isChunked) setTimeout(hooks.guard(onAppended)); // no append follows the end of its download
   }
 
-  /** Not in the response filter: a switch there would discard the segment that just arrived. */
-  function steer(/** @type {any} */ { contentType }) {
-    if (contentType !== "video" || !isEnabled) return;
-    const audioId = player.getVariantTracks().find((/** @type {any} */ t) => t.active)?.audioId;
-    const matching = allowedVariants().filter(isChosen);
-    const chosen = matching.find(({ audio }) => audio?.id === audioId) ?? matching[0];
-    const wasSteering = isSteering;
-    isSteering = Boolean(chosen);
-    if (chosen) switchTo(chosen);
-    else if (wasSteering) switchTo(stock.chooseVariant());
+  /**
+   * A part that was asked for before it was listed is never marked as the last.
+   * @param {any} part
+   * @param {any} index
+   */
+  function endsItsSegment(part, index) {
+    const whole = index?.get(index.find((part.getStartTime() + part.getEndTime()) / 2));
+    const soFarS = part.getEndTime() - whole?.getStartTime();
+    return part.isLastPartial() || soFarS > 0.9 * player.getStats().maxSegmentDuration;
   }
 
-  const listeners = {
-    loading: () => advisor.begin(player.getMediaElement()),
+  function onAppended(/** @type {any} */ event) {
+    if (event && event.contentType !== "video") return;
+    for (const fetch of fetches.values()) {
+      const { segment } = fetch;
+      fetch.isChunked ||=
+        segment.getStartTime() <= event?.start && event.start < segment.getEndTime();
+    }
+    if (!awaitsAppend || advisor.isHolding) return;
+    awaitsAppend = false;
+    steer();
+  }
+
+  /**
+   * @param {boolean} chunked
+   * @returns {Stream}
+   */
+  function readStream(chunked) {
+    const { abr, streaming } = player.getConfiguration();
+    const variants = manager.variants.filter(({ video }) => video);
+    const live = player.isLive();
+    return {
+      ladder: variants.toSorted((a, b) => b.bandwidth - a.bandwidth).map(rungOf),
+      allowedIds: manager.allowedVariants().map((variant) => rungOf(variant).id),
+      isManual: !abr.enabled,
+      // Version 4 drops a download only for a stream with a bitrate of its own, which HLS lacks.
+      canAbandon: !/ v?4\./.test(playerName) || variants.every(({ video }) => video.bandwidth),
+      bufferTargetS: () => Math.max(streaming.bufferingGoal, streaming.rebufferingGoal),
+      listing(id) {
+        const { video } = variants.find((variant) => rungOf(variant).id === id);
+        if (!listings.has(video) && video.segmentIndex)
+          listings.set(video, list(video.segmentIndex));
+        return listings.get(video);
+      },
+      live,
+      chunked: live && (chunked || manager.isLowLatency),
+    };
+  }
+
+  const network = player.getNetworkingEngine();
+  const [requestFilter, responseFilter] = [hooks.guard(onRequest), hooks.guard(onResponse)];
+  network.registerRequestFilter(requestFilter);
+  network.registerResponseFilter(responseFilter);
+  hooks.onRemove(() => {
+    network.unregisterRequestFilter(requestFilter);
+    network.unregisterResponseFilter(responseFilter);
+  });
+  hooks.listen(player, {
+    loading() {
+      advisor.begin(player.getMediaElement());
+      fetchOneAtATime();
+      isNewSource = true;
+    },
+    loaded: () => manager.variants.some(({ video }) => video) || prefetch.giveBack(),
     unloading() {
       advisor.end();
-      [isSteering, variants] = [false, []];
+      manager.unload();
+      fetches.clear();
+      prefetch.giveBack();
+      [parts, awaitsAppend] = [new Parts(), false];
     },
-    segmentappended: steer,
-    statechanged: (/** @type {any} */ { newstate }) => newstate === "ended" && advisor.finish(),
-  };
-  player.configure({ abrFactory: makeManager });
-  player.getNetworkingEngine().registerResponseFilter(holdResponse);
-  for (const [name, listener] of Object.entries(listeners)) player.addEventListener(name, listener);
-  return {
-    detach() {
-      advisor.detach();
-      isSteering = false;
-      player.getNetworkingEngine()?.unregisterResponseFilter(holdResponse);
-      for (const [name, listener] of Object.entries(listeners)) {
-        player.removeEventListener(name, listener);
-      }
-    },
-  };
+    downloadheadersreceived: onHeaders,
+    downloadfailed: onFailed,
+    segmentappended: onAppended,
+    statechanged: ({ newstate }) => newstate === "ended" && advisor.finish(),
+  });
+  if (player.getAssetUri() && player.getMediaElement()) advisor.begin(player.getMediaElement());
+}
+
+/** @param {any} variant */
+function rungOf({ video, bandwidth }) {
+  return { id: String(video?.id), bitrateKbps: (video?.bandwidth ?? bandwidth) / 1000 };
+}
+
+/** @param {any} index A stream's SegmentIndex. */
+function list(index) {
+  /** @type {Listed[]} */
+  const listed = [];
+  for (let place = index.find(0), own; (own = index.get(place)); place += 1) {
+    const sizeBytes = own.getEndByte() === null ? 0 : own.getEndByte() - own.getStartByte() + 1;
+    listed.push({ startS: own.getStartTime(), endS: own.getEndTime(), sizeBytes });
+  }
+  return listed;
 }
