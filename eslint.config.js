@@ -4,6 +4,9 @@ import globals from "globals";
 export default [
   { ignores: [".venv/"] },
   js.configs.recommended,
-  { files: ["agent/web/**"], languageOptions: { globals: globals.browser } },
+  {
+    files: ["agent/web/**", "benchmarks/**", "tests/web/**"],
+    languageOptions: { globals: globals.browser },
+  },
   { files: ["examples/**"], languageOptions: { globals: globals.node } },
 ];

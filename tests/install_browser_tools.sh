@@ -9,6 +9,8 @@ missing=()
 have ffmpeg || missing+=(ffmpeg)
 have mpv || missing+=(mpv)
 have npm || missing+=(npm)
+have openssl || missing+=(openssl)
+[ -n "${FIREFOX:-}" ] || have firefox-esr || have firefox || missing+=(firefox-esr)
 [ -n "${CHROMIUM:-}" ] || have chromium || have chromium-browser || have google-chrome ||
   missing+=(chromium)
 /usr/bin/python3 -c "import gi; gi.require_version('Gst', '1.0')" 2> /dev/null ||

@@ -1,23 +1,30 @@
 import os
-import re
 import shutil
-from contextlib import ExitStack, closing
+from contextlib import closing
+from functools import partial
 
+import numpy as np
 import pytest
+from stage import Run, open_stage
+from streams import make_streams
 from support import ROOT
 
-from agent.web.demo.media import PLAYERS, make_video, player_script, video_arguments
-from agent.web.demo.server import MediaServer, PacedLink
-from benchmarks.chromium import launch_chromium
-from modem_bridge.traces.synthetic import stepped_trace
-
-LADDER_KBPS, SEGMENT_S, SEGMENTS = (200, 500, 1200), 2, 20
+from benchmarks.chromium import find_browser, launch_chromium
+from offline_models.playback.policy import at_most
+from offline_models.policies.catalog import RULES
 
 
 def require(present, remedy):
     """In CI, a test that cannot run has failed."""
     if not present:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(remedy)
+
+
+def require_browser(name):
+    try:
+        find_browser(name)
+    except FileNotFoundError as error:
+        require(False, str(error))
 
 
 @pytest.fixture(scope="session")
@@ -27,19 +34,46 @@ def node_modules():
 
 @pytest.fixture(scope="session")
 def video(tmp_path_factory):
-    require(shutil.which("ffmpeg"), "install ffmpeg (Debian: apt install ffmpeg)")
+    for tool in ("ffmpeg", "openssl"):
+        require(shutil.which(tool), f"install {tool} (Debian: apt install {tool})")
     folder = tmp_path_factory.mktemp("video")
-    make_video(folder, video_arguments(LADDER_KBPS, SEGMENT_S, SEGMENTS))
+    make_streams(folder)
     return folder
 
 
 @pytest.fixture(scope="module")
+def stage(request, node_modules, video):
+    """In Chromium, unless the test's file sets BROWSER."""
+    browser = getattr(request.module, "BROWSER", "chromium")
+    require_browser(browser)
+    with open_stage(browser, video) as opened:
+        yield opened
+
+
+class Zigzag:
+    """Another rung for every segment, so that a reply that came late cannot pass for right."""
+
+    def choose(self, state):
+        return at_most(np.array([(2, 0, 1)[state.downloads % 3]]), state.allowed)
+
+
+class Top:
+    def choose(self, state):
+        return at_most(np.array([state.allowed.shape[1] - 1]), state.allowed)
+
+
+@pytest.fixture
+def play(stage, tmp_path, monkeypatch):
+    """`Stage.play`, with the policies zigzag and top on offer."""
+    monkeypatch.setitem(RULES, "zigzag", Zigzag())
+    monkeypatch.setitem(RULES, "top", Top())
+    return partial(stage.play, tmp_path)
+
+
+@pytest.fixture(scope="module")
 def chromium(node_modules):
-    with ExitStack() as stack:
-        try:
-            browser = stack.enter_context(launch_chromium())
-        except FileNotFoundError as error:
-            require(False, str(error))
+    require_browser("chromium")
+    with launch_chromium() as browser:
         yield browser
 
 
@@ -53,19 +87,9 @@ def page(chromium):
         assert not errors
 
 
-class Media(MediaServer):
-    def pace(self, *steps):
-        self.link = PacedLink(stepped_trace(*steps), first_byte_s=0.03)
-
-    def fetched(self, whole=False):
-        """(segment, rung) of each request for a video segment, in order."""
-        names = [request.name for request in self.requests if request.end_s or not whole]
-        found = (re.fullmatch(r"chunk-stream([012])-(\d+)\.m4s", name) for name in names)
-        return [(int(match[2]) - 1, int(match[1])) for match in found if match]
-
-
 @pytest.fixture
-def media(video, node_modules):
-    with closing(Media(video, {name: player_script(name) for name in PLAYERS}, None)) as server:
-        server.pace((100, 12))
+def media(video):
+    """For a player that is no browser."""
+    with closing(Run(video, "", "", "")) as server:
+        server.pace(12, 0.03)
         yield server

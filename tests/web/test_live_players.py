@@ -1,65 +1,65 @@
-"""dash.js and hls.js in Chromium, on a live stream that ffmpeg is writing."""
+"""Live streams in Chromium: whole segments, and low-latency DASH and HLS."""
 
-import subprocess
+import re
 
 import pytest
-from support import query, wait_for
-
-from agent.daemon import start_daemon
-from agent.settings import load_settings
-from agent.web.demo.media import video_arguments
 
 pytestmark = pytest.mark.browser
 
-VIDEO = "document.querySelector('video')"
-FAR_BEHIND = {
-    "dashjs": "p.updateSettings({streaming: {delay: {liveDelay: 7}}})",
-    "hlsjs": "p.targetLatency = 7",
-}
-TARGET_LATENCY = {
-    "dashjs": "player.getSettings().streaming.delay.liveDelay",
-    "hlsjs": "player.config.liveSyncDuration",
-}
+
+def test_a_live_player_takes_the_rung_and_catches_up(play):
+    script = """
+        pick({
+          dashjs: () => player.updateSettings({streaming: {delay: {liveDelay: 14}}}),
+          hlsjs: () => (player.config.liveSyncDuration = player.userConfig.liveSyncDuration = 14),
+        });
+        const target = () => player.targetLatency ?? player.getSettings().streaming.delay.liveDelay;
+        await server("start_broadcast", 16);
+        await play("live");
+        await until(() => decisions.length >= 7 && video.currentTime && video.playbackRate > 1);
+        notes.steered = [video.playbackRate, target() < 14];
+        video.currentTime += 0.1; // as over a gap
+        await decided(2);
+        notes.afterGap = video.playbackRate;
+        video.playbackRate = 0.5; // the viewer's own choice
+        await until(() => target() === 14);
+        notes.viewers = video.playbackRate;
+        video.playbackRate = 1;
+        await until(() => video.playbackRate > 1);
+        detach();
+        notes.detached = [video.playbackRate, target()];
+    """
+    for run in play(script, ["dashjs", "hlsjs", "dashjs-oldest", "hlsjs-oldest"])[0]:
+        expected = {"steered": [1.05, True], "afterGap": 1.05, "viewers": 0.5, "detached": [1, 14]}
+        assert run.notes == expected, run
+        decisions = run.stored("rung, live_latency_s, network", "decisions")
+        rungs, latencies_s, networks = zip(*decisions, strict=True)
+        fetched = [rung for (rung,) in run.stored("rung", "outcomes")]
+        assert fetched[1:7] == list(rungs[:6]) and rungs[-1] == 2, run
+        assert 6 < latencies_s[-1] < 24 and set(networks) == {"unknown-live"}, run
 
 
-@pytest.fixture(scope="module")
-def broadcast(tmp_path_factory, video):
-    folder = tmp_path_factory.mktemp("live")
-    arguments = video_arguments((200, 500, 1200), 1, 180, audio=False, live=True)
-    with subprocess.Popen(["ffmpeg", *map(str, arguments)], cwd=folder) as encoder:
-        try:
-            wait_for(lambda: (folder / "chunk-stream2-00009.m4s").exists())
-            yield folder
-        finally:
-            encoder.kill()
-
-
-@pytest.mark.parametrize("player", FAR_BEHIND)
-def test_a_live_player_takes_the_rung_and_catches_up(broadcast, page, media, tmp_path, player):
-    media.video = broadcast
-    web = {"port": 0, "allowed_origins": [media.url]}
-    flags = {"state_dir": tmp_path, "sources": [], "tuning.mode": "off", "web": web}
-    with start_daemon(load_settings(None, flags)) as daemon:
-        page.add_init_script(
-            f"adapterOptions = {{deadlineMs: 2000}}; beforeLoad = p => {{ {FAR_BEHIND[player]} }}"
-        )
-        page.goto(f"{media.url}/?player={player}&daemon={daemon.controller.web_url}")
-        page.wait_for_function("window.decisions?.length >= 16")
-        assert page.evaluate(f"{VIDEO}.playbackRate") == pytest.approx(1.05)
-        assert page.evaluate(TARGET_LATENCY[player]) < 7
-        decided = page.evaluate(f"{VIDEO}.currentTime += 0.1; decisions.length")  # as over a gap
-        page.wait_for_function(f"decisions.length >= {decided + 3}")
-        assert page.evaluate(f"{VIDEO}.playbackRate") == pytest.approx(1.05)
-        page.evaluate(f"{VIDEO}.playbackRate = 0.5")  # the viewer's own choice
-        page.wait_for_function(f"{TARGET_LATENCY[player]} === 7")
-        assert page.evaluate(f"{VIDEO}.playbackRate") == 0.5
-        page.evaluate(f"{VIDEO}.playbackRate = 1")
-        page.wait_for_function(f"{VIDEO}.playbackRate > 1")
-        page.evaluate("attachment.detach()")
-        assert page.evaluate(f"{VIDEO}.playbackRate") == 1
-        assert page.evaluate(TARGET_LATENCY[player]) == 7
-    decisions = query(tmp_path, "SELECT rung, live_latency_s, network FROM decisions")
-    rungs, latencies_s, networks = zip(*decisions[:16], strict=True)
-    fetched = [rung for (rung,) in query(tmp_path, "SELECT rung FROM outcomes")]
-    assert fetched[1:16] == list(rungs[:15]) and rungs[-1] == 2
-    assert 3 < latencies_s[-1] < 12 and set(networks) == {"unknown-live"}
+@pytest.mark.parametrize(
+    ("form", "players"), [("mpd", ("dashjs", "shaka")), ("m3u8", ("hlsjs", "shaka"))]
+)
+def test_a_low_latency_stream_is_steered_and_stays_near_the_edge(play, form, players):
+    script = f"""
+        await server("start_broadcast", 6);
+        await play("live-low", "{form}");
+        await until(() => video.played.length);
+        const [beganMs, beganS] = [performance.now(), video.currentTime];
+        await until(() => video.currentTime > beganS + 9 && (isStock || decisions.length >= 4));
+        notes.lostS = (performance.now() - beganMs) / 1000 - (video.currentTime - beganS);
+    """
+    runs, controls = play(script, players, players, {"policy": "zigzag"})
+    for run, stock in zip(runs, controls, strict=True):
+        reports = [request["lastDownload"] for request in run.reports()]
+        named = [reply["rungId"] for reply in run.replies("Decide")]
+        assert (
+            len(named) >= 4 and [own["rungId"] for own in reports[1:]] == named[: len(reports) - 1]
+        ), run
+        assert {own["durationS"] for own in reports} == {2}, run
+        assert run.notes["lostS"] < stock.notes["lostS"] + 1.5 + run.lag_s, run
+        names = [re.sub(r"stream\d", "", own.name) for _, _, own in run.segments() if own.end_s][8:]
+        assert len(names) == len(set(names)), run  # once under way, nothing is fetched twice
+        assert run.sent("OpenSession")[0]["chunked"], run

@@ -1,211 +1,231 @@
-"""Unmodified players in Chromium, against the real daemon."""
+"""Unmodified players in Chromium, against the real daemon. Scripts run in `pages/frame.js`."""
 
 import json
 import signal
 import socket
-import time
-from contextlib import contextmanager
+import threading
+from contextlib import ExitStack
 
-import numpy as np
 import pytest
-from support import query, serving, wait_for
+from stage import EVERY, NEWEST, OLDEST
+from support import serving
 
-from agent.daemon import start_daemon
-from agent.settings import load_settings
-from offline_models.playback.policy import at_most
-from offline_models.policies.catalog import RULES
+pytestmark = pytest.mark.browser
 
-pytestmark = [pytest.mark.browser, pytest.mark.parametrize("player", ["dashjs", "hlsjs", "shaka"])]
-
-LONG_BUFFER, SHORT_BUFFER = 60, 6
-SET_BUFFER = {
-    "dashjs": "p.updateSettings({streaming: {buffer: "
-    "{bufferTimeDefault: s, bufferTimeAtTopQuality: s}}})",
-    "hlsjs": "Object.assign(p.config, {maxBufferLength: s, maxMaxBufferLength: s})",
-    "shaka": "p.configure({streaming: {bufferingGoal: s, updateIntervalSeconds: 0.1}})",
-}
-CAP = {
-    "dashjs": "on => player.updateSettings({streaming: "
-    "{abr: {maxBitrate: {video: on ? 600 : -1}}}})",
-    "hlsjs": "on => { player.autoLevelCapping = on ? 1 : -1 }",
-    "shaka": "on => player.configure('abr.restrictions.maxBandwidth', on ? 600e3 : Infinity)",
-}
-VIDEO = "document.querySelector('video')"
+ZIGZAG, TOP = {"policy": "zigzag"}, {"policy": "top"}
 
 
-class Zigzag:
-    """Another rung for every segment, so that a reply that came late cannot pass for right."""
+def test_every_segment_is_fetched_once_at_the_daemons_rung_and_reported_truly(play):
+    script = "await play('sound'); await until(() => decisions.length >= 20 && video.currentTime)"
+    runs, _ = play(script, EVERY, arm=ZIGZAG)
+    for run in runs:
+        chosen = [rung for (rung,) in run.stored("rung", "decisions")]
+        assert chosen == [0, 1, 2] * 6 + [0, 1], run
+        assert run.fetched()[1:] == list(enumerate(chosen[:19], start=1)), run
 
-    def choose(self, state):
-        return at_most(np.array([(2, 0, 1)[state.downloads % 3]]), state.allowed)
-
-
-class Top:
-    def choose(self, state):
-        return at_most(np.array([2]), state.allowed)
-
-
-@pytest.fixture
-def daemon_with(media, tmp_path, monkeypatch):
-    monkeypatch.setitem(RULES, "zigzag", Zigzag())
-    monkeypatch.setitem(RULES, "top", Top())
-
-    @contextmanager
-    def start(policy):
-        flags = {
-            "state_dir": tmp_path,
-            "sources": [],
-            "tuning.mode": "off",
-            "web": {"port": 0, "allowed_origins": [media.url]},
-            "trial": {"name": "test", "arms": [{"name": policy, "policy": policy}]},
-        }
-        with start_daemon(load_settings(None, flags)) as daemon:
-            yield daemon.controller.web_url
-
-    return start
+        reports = run.stored("rung, size_bytes, ignored, download_s", "outcomes")
+        for report, (_, rung, request) in zip(reports, run.segments(), strict=True):
+            assert report[:3] == (rung, request.size_bytes, None), run
+            assert report[3] > request.end_s - request.start_s - 0.05, run
+        ((name, stream),) = run.stored("player, stream", "sessions")
+        assert name.lower().replace(".", "").startswith(run.name)
+        assert (json.loads(stream)["segments"], json.loads(stream)["segment_s"]) == (20, 2), run
+        endings = run.stored("ending, startup_s > 0, missed_decisions", "endings")
+        assert endings == [("left", 1, 0)], run
 
 
-@pytest.fixture
-def play(page, media, player):
-    def start(daemon_url, buffer_s=LONG_BUFFER, speed=1, deadline_ms=2000):
-        """The deadline is generous, so that a busy machine does not look like a dead daemon."""
-        page.add_init_script(
-            f"adapterOptions = {{deadlineMs: {deadline_ms}}};"
-            f"beforeLoad = (p, s = {buffer_s}) => {{ {SET_BUFFER[player]};"
-            f"{VIDEO}.addEventListener('playing', e => e.target.playbackRate = {speed}) }}"
-        )
-        page.goto(f"{media.url}/?player={player}&daemon={daemon_url}")
-
-    return start
-
-
-def decided(page, count=1, by_daemon=True):
-    """Waits for that many more decisions in a row, and returns their bitrates."""
-    first = page.evaluate("window.decisions?.length ?? 0")
-    made = f"(window.decisions ?? []).slice({first}).slice(-{count})"
-    right = f"d => (d.rungId !== null) === {json.dumps(by_daemon)}"
-    page.wait_for_function(f"{made}.filter({right}).length === {count}")
-    return page.evaluate(f"{made}.map(d => d.bitrateKbps)")
-
-
-def test_every_segment_is_fetched_once_at_the_daemons_rung_and_reported_truly(
-    daemon_with, play, page, media, tmp_path, player
-):
-    with daemon_with("zigzag") as url:
-        play(url)
-        page.wait_for_function("window.decisions?.length >= 20")
-        page.evaluate("attachment.detach()")
-        wait_for(lambda: query(tmp_path, "SELECT * FROM endings WHERE ending = 'left'"))
-    chosen = [rung for (rung,) in query(tmp_path, "SELECT rung FROM decisions")]
-    assert chosen == [0, 1, 2] * 6 + [0, 1]
-    assert media.fetched()[1:] == list(enumerate(chosen[:19], start=1))
-
-    reports = query(tmp_path, "SELECT rung, size_bytes, download_s, ignored FROM outcomes")
-    served = [r for r in media.requests if r.name.startswith("chunk") and "stream3" not in r.name]
-    assert [(rung, size, ignored) for rung, size, _, ignored in reports] == [
-        (rung, request.size_bytes, None)
-        for (_, rung), request in zip(media.fetched(), served, strict=True)
-    ]
-    assert all(
-        r[2] > request.end_s - request.start_s - 0.05
-        for r, request in zip(reports, served, strict=True)
-    )
-    ((name, stream),) = query(tmp_path, "SELECT player, stream FROM sessions")
-    assert name.lower().replace(".", "").startswith(player)
-    assert (json.loads(stream)["segments"], json.loads(stream)["segment_s"]) == (20, 2)
-    assert query(tmp_path, "SELECT ending, startup_s > 0, missed_decisions FROM endings") == [
-        ("left", 1, 0)
-    ]
+def test_playback_goes_on_through_a_cap_and_a_seek_which_is_no_stall(play):
+    script = """
+        const cap = (on) => pick({
+          dashjs: () => setDashjsAbr({maxBitrate: {video: on ? 600 : -1}}),
+          hlsjs: () => (player.autoLevelCapping = on ? 1 : -1),
+          shaka: () => player.configure("abr.restrictions.maxBandwidth", on ? 600e3 : Infinity),
+        });
+        setBuffer(6); setSpeed(2); await play();
+        notes.before = (await decided(3)).at(-1);
+        cap(true);
+        const from = (await server("fetched")).length;
+        notes.capped = (await decided(3)).at(-1);
+        notes.fetched = (await server("fetched")).slice(from + 1).map(([, rung]) => rung);
+        cap(false);
+        notes.after = (await decided(2)).at(-1);
+        await server("pace", 20, 0.7); // long enough that the seek's wait would show as a stall
+        setSpeed(1); video.currentTime = 38.9;
+        await until(() => calls.some(({request}) => request.ending));
+    """
+    for run in play(script, arm=TOP)[0]:
+        assert [run.notes[when] for when in ("before", "capped", "after")] == [1200, 500, 1200], run
+        assert set(run.notes["fetched"]) == {1}, run
+        ((ending, stall_s),) = run.stored("ending, stall_s", "endings")
+        assert ending == "finished" and stall_s < run.stall_s + 0.6, run
+        (after_seek,) = [request for request in run.sent("Decide") if request["seeked"]]
+        assert not after_seek["abandoned"], run
 
 
-def test_playback_goes_on_through_a_cap_and_a_seek_which_is_no_stall(
-    daemon_with, play, page, media, tmp_path, player
-):
-    with daemon_with("top") as url:
-        play(url, SHORT_BUFFER, speed=2)
-        top_kbps = decided(page, 3)[-1]
-        page.evaluate(CAP[player], True)
-        capped_from = len(media.fetched())
-        assert decided(page, 3)[-1] < top_kbps
-        assert {rung for _, rung in media.fetched()[capped_from + 1 :]} == {1}
-        page.evaluate(CAP[player], False)
-        assert decided(page, 2)[-1] == top_kbps
-        media.link.first_byte_s = 0.7  # long enough that the seek's wait would show as a stall
-        page.evaluate(f"{VIDEO}.playbackRate = 1; {VIDEO}.currentTime = 38.2")
-        page.wait_for_function(f"{VIDEO}.ended")
-        wait_for(lambda: query(tmp_path, "SELECT * FROM endings WHERE ending = 'finished'"))
-    assert query(tmp_path, "SELECT sum(stall_s) < 0.6 FROM endings") == [(1,)]
+def test_a_video_is_finished_even_when_the_element_never_says_so(play):
+    script = """
+        // Chromium drops the event when dash.js's timer pauses the video at its last instant.
+        addEventListener("ended", (event) => event.stopImmediatePropagation(), true);
+        setBuffer(4); setSpeed(2); await play();
+        await until(() => decisions.length && video.currentTime > 0.2);
+        video.currentTime = 38.2;
+        await until(() => calls.some(({request}) => request.ending));
+    """
+    for run in play(script, arm=TOP)[0]:
+        assert run.position_s > 39.7 and run.stored("ending", "endings") == [("finished",)], run
 
 
-def test_a_video_is_finished_even_when_the_element_never_says_so(daemon_with, play, page, tmp_path):
-    # Chromium drops the event when dash.js's timer pauses the video at its last instant.
-    page.add_init_script("addEventListener('ended', e => e.stopImmediatePropagation(), true)")
-    with daemon_with("top") as url:
-        play(url, SHORT_BUFFER, speed=2)
-        page.wait_for_function(f"window.decisions?.length && {VIDEO}.currentTime > 0.2")
-        page.evaluate(f"{VIDEO}.currentTime = 38.2")
-        wait_for(lambda: query(tmp_path, "SELECT * FROM endings WHERE ending = 'finished'"))
-        assert page.evaluate(f"{VIDEO}.currentTime") > 39.7
-    assert query(tmp_path, "SELECT ending FROM endings") == [("finished",)]
-
-
-def test_the_player_keeps_its_emergency_abort_and_a_stall_is_reported(
-    daemon_with, play, page, media, tmp_path
-):
-    with daemon_with("top") as url:
-        play(url, SHORT_BUFFER)
-        decided(page, 3)
-        before = len(media.fetched(whole=True))
-        media.pace((100, 0.12))
-        wait_for(lambda: any(rung < 2 for _, rung in media.fetched()[before:]))
-        page.wait_for_function(f"{VIDEO}.readyState < 3")
-        time.sleep(0.5)
-        page.evaluate("attachment.detach()")
-        wait_for(lambda: query(tmp_path, "SELECT * FROM endings WHERE ending = 'left'"))
-    assert query(tmp_path, "SELECT stall_s > 0.3 FROM endings") == [(1,)]
-
-
-def test_a_hung_or_killed_daemon_costs_one_deadline_and_is_rejoined(play, page, media, tmp_path):
+def test_a_hung_or_killed_daemon_costs_one_deadline_and_is_rejoined(stage, tmp_path):
+    script = """
+        setBuffer(6); setSpeed(2); await attach(1000); await load();
+        await decided(2);
+        await server("hang");
+        const hungAtS = video.currentTime;
+        await decided(3, false);
+        await until(() => video.currentTime > hungAtS + 7); // past all that was buffered
+        video.pause();
+        await server("restart");
+        await video.play();
+        await decided(2);
+    """
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    flags = "--web-port", port, "--allow-origin", media.url, "--tuning", "off", "--source", "none"
-    with serving(tmp_path, *flags) as (process, _):
-        play(f"http://127.0.0.1:{port}", SHORT_BUFFER, speed=2, deadline_ms=1000)
-        decided(page, 2)
-        process.send_signal(signal.SIGSTOP)
-        decided(page, 3, by_daemon=False)
-        page.evaluate(f"{VIDEO}.pause()")
-        process.kill()
-    with serving(tmp_path, *flags):
-        page.evaluate(f"{VIDEO}.play()")
-        decided(page, 2)
-        position_s = page.evaluate(f"{VIDEO}.currentTime")
-        page.wait_for_function(f"{VIDEO}.currentTime > {position_s} + 1")
-        page.evaluate("attachment.detach()")
-        wait_for(lambda: query(tmp_path, "SELECT * FROM endings WHERE missed_decisions >= 3"))
-    assert query(tmp_path, "SELECT count(*), count(DISTINCT playback_id) FROM sessions") == [(2, 1)]
+    with stage.servers(script, NEWEST) as runs, ExitStack() as stack:
+        flags = ["--web-port", port, "--tuning", "off", "--source", "none"]
+        flags += [word for run in runs for word in ("--allow-origin", run.url)]
+        process, _ = stack.enter_context(serving(tmp_path, *flags))
+        stack.callback(process.kill)
+
+        def restart():
+            process.kill()
+            process.wait()
+            stack.enter_context(serving(tmp_path, *flags))
+
+        hanging = threading.Barrier(len(runs), lambda: process.send_signal(signal.SIGSTOP), 60)
+        restarting = threading.Barrier(len(runs), restart, 60)
+        for run in runs:
+            run.daemon_url = f"http://127.0.0.1:{port}"
+            run.hang, run.restart = hanging.wait, restarting.wait
+        stage.show(runs, warns=True)
+    for run in runs:
+        assert (
+            len(run.warnings) == 1
+            and run.sent("CloseSession")[0]["viewing"]["missedDecisions"] >= 3
+        )
+        assert len({request["playbackId"] for request in run.sent("OpenSession")}) == 1
+        assert len(run.replies("OpenSession")) == 2
 
 
-def test_in_the_player_arm_the_stock_abr_decides_and_is_observed(
-    daemon_with, play, page, media, tmp_path
-):
-    with daemon_with("player") as url:
-        play(url)
-        decided(page, 8, by_daemon=False)
-        wait_for(lambda: len(query(tmp_path, "SELECT * FROM outcomes")) >= 8)
-        page.evaluate("attachment.detach()")
-        wait_for(lambda: query(tmp_path, "SELECT * FROM endings WHERE ending = 'left'"))
-    assert query(tmp_path, "SELECT DISTINCT policy, rung FROM decisions") == [("player", None)]
-    assert query(tmp_path, "SELECT missed_decisions FROM endings") == [(0,)]
+def test_in_the_player_arm_the_stock_abr_decides_and_is_observed(play):
+    script = """
+        setBuffer(12); await play();
+        await until(() => calls.filter(({reply}) => reply?.policy).length >= 6);
+    """
+    for run in play(script, arm={"policy": "player"})[0]:
+        assert set(run.stored("policy, rung", "decisions")) == {("player", None)}, run
+        assert not any(decision["rungId"] for decision in run.decisions), run
+        assert len(run.stored("rung", "outcomes")) >= 6, run
+        assert run.stored("missed_decisions", "endings") == [(0,)], run
 
 
-def test_cache_hits_are_not_measured(daemon_with, play, page, media, tmp_path):
-    media.cache_control = "max-age=600"
-    with daemon_with("top") as url:
-        play(url)
-        decided(page, 6)
-        page.reload()
-        decided(page, 4)
-    latest = "SELECT session_id FROM sessions ORDER BY time_s DESC LIMIT 1"
-    causes = query(tmp_path, f"SELECT ignored FROM outcomes WHERE session_id = ({latest})")
-    assert causes[:4].count(("cache hit",)) >= 3  # with nothing measured, one choice may differ
+def test_a_second_source_gets_its_own_session_and_its_cache_hits_are_not_measured(play):
+    script = """
+        await server("set", "cache_control", "max-age=600");
+        setBuffer(10); await play();
+        await decided(5);
+        await pick({
+          dashjs: () => player.attachSource("/media/plain.mpd"),
+          hlsjs: () => player.loadSource("/media/plain.m3u8?again"),
+          shaka: () => player.load("/media/plain.mpd"),
+        });
+        await decided(4);
+    """
+    for run in play(script, arm=TOP)[0]:
+        _, second = run.replies("OpenSession")
+        assert len({request["playbackId"] for request in run.sent("OpenSession")}) == 2
+        rows = run.stored("session_id, ignored", "outcomes")
+        causes = [cause for session_id, cause in rows if session_id == second["sessionId"]]
+        assert causes[:4].count("cache hit") >= 3, (
+            run
+        )  # with nothing measured, one choice may differ
+
+
+def test_an_adapter_joins_a_video_that_is_playing_and_leaves_it_as_it_was(play):
+    script = """
+        const settings = () =>
+          JSON.stringify(player.getSettings?.() ?? player.getConfiguration?.() ?? player.config);
+        setBuffer(4); await load();
+        await until(() => video.currentTime > 0.1);
+        setBuffer(18); notes.before = settings(); setBuffer(4);
+        await attach();
+        setBuffer(18);
+        await decided(5);
+        detach();
+        notes.after = settings();
+        await until(() => buffered() >= 18);
+    """
+    for run in play(script, EVERY, arm=ZIGZAG)[0]:
+        # A download that was running at the moment of joining may be the first one reported.
+        start = run.sent("Decide")[0]["segmentIndex"]
+        chosen = [rung for (rung,) in run.stored("rung", "decisions")]
+        assert chosen[:4] == [0, 1, 2, 0], run
+        assert set(enumerate(chosen[:4], start)) <= set(run.fetched(whole=True)), run
+        assert run.stored("missed_decisions", "endings") == [(0,)], run
+        assert "startupS" not in run.sent("CloseSession")[0]["viewing"], run
+        assert run.notes["after"] == run.notes["before"], run
+
+
+@pytest.mark.parametrize("moment", ["loading", "manifestparsed", "streaming"])
+def test_attaching_in_the_middle_of_shakas_load_does_not_break_it(play, moment):
+    script = f"""
+        const adapter = await import("/adapters/shaka.js");
+        const options = {{url: (await server("describe")).daemon, deadlineMs: 5000}};
+        player.addEventListener("{moment}", () => adapter.attach(player, options));
+        setBuffer(8); await load();
+        await until(() => calls.filter(({{reply}}) => reply?.rungId).length >= 2);
+    """
+    ((run,), _) = play(script, ["shaka"], arm=ZIGZAG)
+    assert len(run.sent("OpenSession")) == 1
+
+
+def test_a_player_that_is_too_old_gets_one_warning_and_no_change(play):
+    script = """
+        pick({
+          dashjs: () => (player.getVersion = () => "4.6.0"),
+          hlsjs: () => Object.defineProperty(Hls, "version", {value: "1.4.14"}),
+          shaka: () => (shaka.Player.version = "v4.15.9"),
+        });
+        const touched = [];
+        const watched = new Proxy(player, {get: (_, key) => (touched.push(key), player[key])});
+        (await import(`/adapters/${name}.js`)).attach(watched);
+        notes.touched = touched;
+    """
+    for run in play(script, OLDEST, warns=True)[0]:
+        assert len(run.warnings) == 1 and "or later" in run.warnings[0], run
+        assert set(run.notes["touched"]) <= {"getVersion", "constructor"}, run
+
+
+def test_a_preloaded_video_stays_out_of_the_one_that_plays_and_is_steered_in_its_turn(play):
+    script = """
+        setBuffer(6); setSpeed(2); await play();
+        await until(() => buffered() >= 6);
+        const next = await player.preload("/media/next/plain.mpd");
+        await until(() => buffered() >= 14);
+        notes.requests = (await server("fetched")).length;
+        await player.load(next);
+        await (isStock ? until(() => buffered() >= 6) : decided(3));
+    """
+    runs, (stock,) = play(script, ["shaka", "shaka-oldest"], ["shaka"], ZIGZAG)
+    for run in [stock, *runs]:
+        early = run.segments()[: run.notes["requests"]]
+        preloaded = [index for index, _, request in early if request.name.startswith("next/")]
+        assert preloaded and max(preloaded) < 2, run
+    for run in runs:
+        first, second = (reply["sessionId"] for reply in run.replies("OpenSession"))
+        indexes = [
+            own["segmentIndex"]
+            for own in run.sent("Decide")
+            if own["sessionId"] == first and "lastDownload" in own
+        ]
+        assert indexes == list(range(1, len(indexes) + 1)), run
+        assert sum(own["sessionId"] == second for own in run.sent("Decide")) >= 3

@@ -11,7 +11,9 @@ from prometheus_client.parser import text_string_to_metric_families
 from support import LINKWISE, ROOT, Rig, download
 
 from agent.client import AbandonedDownload, LinkSample, messages
+from agent.daemon import start_daemon
 from agent.settings import load_settings
+from agent.web.demo.media import player_script
 from modem_bridge.errors import InputError
 
 LISTED, SERVICE = "https://video.example", "/linkwise.v1.Linkwise/"
@@ -143,6 +145,7 @@ def test_the_adapters_pack_with_their_types_and_no_dependencies(tmp_path, node_m
 
 @pytest.mark.browser
 def test_a_page_on_an_unlisted_origin_is_refused_and_still_plays(web, page, media):
+    media.pages["/players/hlsjs.js"] = player_script("hlsjs")
     page.goto(f"{media.url}/?player=hlsjs&daemon={web.url}")
     page.wait_for_function("window.decisions?.length > 2")
     page.wait_for_function("document.querySelector('video').currentTime > 0.5")
@@ -184,6 +187,21 @@ def test_the_browser_demo_plays_beside_the_dashboard(page, video):
         finally:
             process.terminate()
     assert process.returncode == 0
+
+
+@pytest.mark.browser
+def test_the_demo_page_lists_a_rescue(page, media, video, tmp_path):
+    media.pages["/players/dashjs.js"] = player_script("dashjs")
+    media.pace(60)
+    page.route("**/manifest.mpd", lambda route: route.fulfill(path=video / "heavy.mpd"))
+    page.add_init_script("adapterOptions = {deadlineMs: 5000}")
+    flags = {"state_dir": tmp_path, "sources": [], "tuning.mode": "off"}
+    settings = load_settings(None, flags | {"web": {"port": 0, "allowed_origins": [media.url]}})
+    with start_daemon(settings) as daemon:
+        page.goto(f"{media.url}/?player=dashjs&daemon={daemon.controller.web_url}")
+        page.get_by_text("Next segment: 6 Mbit/s").wait_for()
+        media.pace(0.5)
+        assert "give it up" in page.get_by_text("Rescue at").first.inner_text()
 
 
 def test_the_gstreamer_example_fetches_what_the_daemon_chose(web, media):

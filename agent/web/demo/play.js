@@ -1,3 +1,5 @@
+import { createPlayer, load } from "./players.js";
+
 // Query: player (dashjs, hlsjs or shaka), daemon (its URL; none for the stock ABR), and dashboard.
 const query = new URLSearchParams(location.search);
 const page = /** @type {any} */ (window);
@@ -5,32 +7,8 @@ const find = (/** @type {string} */ selector) =>
   /** @type {any} */ (document.querySelector(selector));
 const video = find("video");
 
-/** @type {Record<string, {create(): any, load(player: any): unknown}>} */
-const PLAYERS = {
-  dashjs: {
-    create: () => page.dashjs.MediaPlayer().create(),
-    load: (player) => player.initialize(video, "media/manifest.mpd", true),
-  },
-  hlsjs: {
-    create: () => new page.Hls(),
-    load(player) {
-      player.loadSource("media/master.m3u8");
-      player.attachMedia(video);
-    },
-  },
-  shaka: {
-    create: () => new page.shaka.Player(),
-    load: (player) => player.attach(video).then(() => player.load("media/manifest.mpd")),
-  },
-};
-
 const name = query.get("player") ?? "hlsjs";
-await new Promise((onload, onerror) =>
-  document.head.append(
-    Object.assign(document.createElement("script"), { src: `players/${name}.js`, onload, onerror }),
-  ),
-);
-page.player = PLAYERS[name].create();
+page.player = await createPlayer(name);
 page.decisions = [];
 await page.beforeLoad?.(page.player);
 
@@ -47,10 +25,16 @@ if (daemon && /^http:\/\/127\.0\.0\.1:\d+$/.test(daemon)) {
         : "The player chooses";
       find("#reason").textContent = decision.reason;
     },
+    onRescue(/** @type {import("../adapters/attach.d.ts").Rescue} */ rescue) {
+      const line = document.createElement("li");
+      const [atS, mbps] = [Math.round(video.currentTime), rescue.bitrateKbps / 1000];
+      line.textContent = `Rescue at ${atS} s, down to ${mbps} Mbit/s: ${rescue.reason}`;
+      find("#rescues").prepend(line);
+    },
   });
   if (query.has("dashboard")) {
     find("iframe").src = daemon;
     video.addEventListener("ended", () => location.reload());
   }
 }
-PLAYERS[name].load(page.player);
+load(name, page.player, video, name === "hlsjs" ? "media/master.m3u8" : "media/manifest.mpd");

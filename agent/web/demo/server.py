@@ -1,12 +1,14 @@
 """A loopback media server whose every response shares one link, paced by a trace."""
 
 import mimetypes
+import re
 import threading
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
+from socketserver import TCPServer
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,7 @@ class Request:
     start_s: float
     size_bytes: int
     end_s: float | None = None  # None while it runs, and if the player gave it up
+    first_byte: int = 0  # its place in the file
 
 
 class PacedLink:
@@ -52,22 +55,99 @@ class PacedLink:
         return end_s
 
 
-class MediaServer(ThreadingHTTPServer):
-    """Serves on its own thread until `close`."""
+class MediaHandler(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+    server: "MediaServer"
 
-    def __init__(self, video: Path, players: Mapping[str, Path], link: PacedLink) -> None:
-        super().__init__(("127.0.0.1", 0), _Handler)
-        self.url = f"http://127.0.0.1:{self.server_port}"
+    def do_GET(self) -> None:
+        path = self.path.partition("?")[0]
+        if path.startswith("/media/"):
+            self.send_media(path.removeprefix("/media/"))
+        elif page := self.server.pages.get(path):
+            content = page.read_bytes()
+            self.send_head(200, page.name, {"Content-Length": len(content)})
+            self.wfile.write(content)
+        else:
+            self.send_error(404)
+
+    def read_media(self, name: str) -> bytes | None:
+        file = self.server.video / Path(name).name
+        return file.read_bytes() if file.is_file() else None
+
+    def send_media(self, name: str) -> None:
+        content, status, headers = self.read_media(name), 200, {}
+        request = Request(name, time.monotonic(), 0)
+        self.server.requests.append(request)
+        if content is None:
+            self.send_error(404)
+            return
+        if asked := re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", "")):
+            first, last = int(asked[1]), min(int(asked[2] or len(content)), len(content) - 1)
+            status, headers = 206, {"Content-Range": f"bytes {first}-{last}/{len(content)}"}
+            content, request.first_byte = content[first : last + 1], first
+        request.size_bytes = len(content)
+        if self.server.link:
+            time.sleep(self.server.link.first_byte_s)
+        self.send_head(status, name, {**headers, "Content-Length": len(content)})
+        self.write_paced(content)
+        request.end_s = time.monotonic()
+
+    def send_head(self, status: int, name: str, headers: Mapping[str, object]) -> None:
+        self.send_response(status)
+        usual = {
+            "Content-Type": mimetypes.guess_type(name)[0] or "video/mp4",
+            "Cache-Control": self.server.cache_control,
+            "Access-Control-Allow-Origin": "*",
+            "Timing-Allow-Origin": "*",
+        }
+        for header, value in {**usual, **headers}.items():
+            self.send_header(header, str(value))
+        self.end_headers()
+
+    def write_paced(self, content: bytes) -> None:
+        if not self.server.link:
+            self.wfile.write(content)
+            return
+        # A small piece goes first, since players take the first byte's time from the body.
+        ready_s, starts = time.monotonic(), [0, *range(512, len(content), _PIECE_BYTES)]
+        for start, end in zip(starts, [*starts[1:], len(content)], strict=True):
+            ready_s = self.server.link.carry(end - start, ready_s)
+            self.wfile.write(content[start:end])
+
+    def log_message(self, *_: Any) -> None:
+        """`requests` is the log."""
+
+
+class MediaServer(ThreadingHTTPServer):
+    """Serves on its own thread until `close`. With no `link`, the real network sets the pace."""
+
+    handler = MediaHandler
+
+    def __init__(
+        self,
+        video: Path,
+        players: Mapping[str, Path],
+        link: PacedLink | None,
+        host: str = "127.0.0.1",
+    ) -> None:
+        super().__init__((host, 0), self.handler)
+        self.url = f"http://{host}:{self.server_port}"
         self.video, self.link = video, link
         self.requests: list[Request] = []
         self.cache_control = "no-store"
         self.pages = {
             "/": _HERE / "index.html",
-            "/play.js": _HERE / "play.js",
+            **{f"/{js.name}": js for js in _HERE.glob("*.js")},
             **{f"/players/{name}.js": script for name, script in players.items()},
             **{f"/adapters/{js.name}": js for js in (_HERE.parent / "adapters").glob("*.js")},
         }
         threading.Thread(target=self.serve_forever, args=[0.1], daemon=True).start()
+
+    def server_bind(self) -> None:
+        """Without HTTPServer's look-up of the host's name, which would ask a DNS server."""
+        TCPServer.server_bind(self)
+        self.server_port = self.server_address[1]
 
     def handle_error(self, *_: object) -> None:
         """Players drop connections as a matter of course."""
@@ -75,39 +155,3 @@ class MediaServer(ThreadingHTTPServer):
     def close(self) -> None:
         self.shutdown()
         self.server_close()
-
-
-class _Handler(BaseHTTPRequestHandler):
-    protocol_version = "HTTP/1.1"
-    disable_nagle_algorithm = True
-    server: MediaServer
-
-    def do_GET(self) -> None:
-        path = self.path.partition("?")[0]
-        is_media = path.startswith("/media/")
-        file = self.server.video / Path(path).name if is_media else self.server.pages.get(path)
-        if file is None or not file.is_file():
-            self.send_error(404)
-            return
-        content = file.read_bytes()
-        request, link = Request(file.name, time.monotonic(), len(content)), self.server.link
-        if is_media:
-            self.server.requests.append(request)
-            time.sleep(link.first_byte_s)
-        self.send_response(200)
-        self.send_header("Content-Type", mimetypes.guess_type(file)[0] or "video/mp4")
-        self.send_header("Content-Length", str(len(content)))
-        self.send_header("Cache-Control", self.server.cache_control)
-        self.end_headers()
-        if not is_media:
-            self.wfile.write(content)
-            return
-        # A small piece goes first, since players take the first byte's time from the body.
-        ready_s, starts = time.monotonic(), [0, *range(512, len(content), _PIECE_BYTES)]
-        for start, end in zip(starts, [*starts[1:], len(content)], strict=True):
-            ready_s = link.carry(end - start, ready_s)
-            self.wfile.write(content[start:end])
-        request.end_s = time.monotonic()
-
-    def log_message(self, *_: Any) -> None:
-        """`requests` is the log."""
