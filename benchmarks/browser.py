@@ -1,160 +1,201 @@
-"""Each player with its stock ABR and with Linkwise, in Chromium, on real test traces.
+"""Each player in Chromium: stock, with RobustMPC through its adapter, and with Linkwise.
 
-Players keep their default buffer settings. Scores come from what the page showed: the picture's
-height in the middle of each segment, and the time for which the playhead stood still.
-About 12 minutes on an idle machine.
+It runs in real time, as root: about three minutes for each batch of playbacks. Finished ones are
+kept in --out, so a run can be stopped and taken up again. Players keep their own buffer settings.
+Scores come from what the page showed: the picture's height in the middle of each segment, and the
+time for which the playhead stood still.
 """
 
 import argparse
 import json
-import sys
 import tempfile
-import time
-from collections.abc import Sequence
-from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
-from playwright.sync_api import Browser
 
-from agent.daemon import start_daemon
-from agent.settings import load_settings
-from agent.state_dir import STORE_FILE
-from agent.store import open_for_reading
-from agent.web.demo.media import PLAYERS, make_video, player_script, rung_height, video_arguments
-from agent.web.demo.server import MediaServer, PacedLink
-from benchmarks.chromium import launch_chromium
-from benchmarks.datasets import SUITES, windows
+from agent.web.demo.media import PLAYERS, make_video, rung_height, video_arguments
+from benchmarks.browser_bed import SEGMENT_S, SEGMENTS, Job, Seen, play_at_once
+from benchmarks.datasets import SUITES, WIDE_LADDER, Part, commuters, drivers, sites, windows
 from benchmarks.report import as_difference, as_percent, model_parser, print_table
 from modem_bridge.traces import Trace
+from modem_bridge.traces.synthetic import stepped_trace
 from modem_bridge.traces.trace import Floats
-from offline_models.evaluation import bootstrap_interval, evaluate
+from offline_models.evaluation import bootstrap_interval
 from offline_models.playback.qoe import segment_qoe
-from offline_models.playback.stream import Stream
-from offline_models.policies.catalog import load_policy
 
-STREAM, _BASE_HEIGHT = Stream(), 36
-_TIME_LIMIT_S = 600
-_WATCHER = f"""
-seen = {{heights: [], stallS: 0, done: false}};
-let last = {{atMs: 0, positionS: 0}}, behindS = 0;
-setInterval(() => {{
-  const video = document.querySelector("video");
-  if (!video || seen.done) return;
-  const now = {{atMs: performance.now(), positionS: video.currentTime}};
-  const ranges = video.buffered;
-  if (ranges.length && now.positionS > ranges.end(ranges.length - 1) + 1) seen.ranOn = true;
-  if (last.positionS > 0.3) {{
-    behindS += (now.atMs - last.atMs) / 1000 - (now.positionS - last.positionS);
-    seen.stallS = Math.max(behindS, 0);
-  }}
-  last = now;
-  const place = now.positionS / {STREAM.segment_s};
-  if (place % 1 > 0.4) seen.heights[Math.floor(place)] ??= video.videoHeight;
-  seen.done = place > {STREAM.segments - 0.4};
-}}, 200);
-"""
+_SCALE = 0.2  # of the 1-40 Mbit/s ladder and of the LTE rates, to spare the CPU
+_LADDER_MBPS = WIDE_LADDER.bitrates_mbps * _SCALE
+_BASE_HEIGHT, _WINDOW_S = 36, 200
+_STOCK, _OURS, _OWN_WATCHDOG = "stock", "Linkwise", "Linkwise, own watchdog"
+_QUEUES_KB = (150, 500)  # traces take them in turn
+_DROP_AT_S = 20
+_DROPS = [
+    replace(stepped_trace((_DROP_AT_S, mbps), (1000, mbps / 10)), name=f"{mbps} to {mbps / 10:g}")
+    for mbps in (6, 12)
+]
+_ARMS: dict[str, Mapping[str, object] | None] = {
+    _STOCK: None,
+    "RobustMPC": {"policy": "robust-mpc"},
+    _OURS: {},
+    _OWN_WATCHDOG: {"rescue": False},
+}
+
+Results = dict[tuple[str, str, str], Seen | None]  # by trace, player and arm
 
 
-@dataclass(frozen=True)
-class Played:
-    """One value per trace."""
-
-    qoe: Floats
-    bitrate_mbps: Floats
-    stall_s: Floats
-
-
-def play_all(
-    browser: Browser, scratch: Path, player: str, traces: Sequence[Trace], model: str
-) -> tuple[Played, Played, float]:
-    """Stock and Linkwise side by side. Also gives the buffer target that the adapter reported."""
-    scripts, state_dir = {player: player_script(player)}, scratch / player
-    with ExitStack() as stack:
-        servers = [
-            stack.enter_context(closing(MediaServer(scratch / "video", scripts, PacedLink(trace))))
-            for trace in [*traces, *traces]
-        ]
-        web = {"port": 0, "allowed_origins": [server.url for server in servers]}
-        flags = {"state_dir": state_dir, "model": model, "sources": [], "tuning.mode": "off"}
-        daemon = stack.enter_context(start_daemon(load_settings(None, {**flags, "web": web})))
-        pages = []
-        for index, server in enumerate(servers):
-            context = stack.enter_context(
-                browser.new_context(viewport={"width": 160, "height": 200})
+def choose_traces(part: Part, each: int) -> list[Trace]:
+    """Evenly spaced stretches of 3G, LTE and driving, of those with a mean within the ladder."""
+    on_the_road = [own for own in commuters(part) if own.name == "car"] + drivers(part)[1:]
+    kinds = {"3G": SUITES[0].traces(part), "LTE": sites(part), "Driving": on_the_road}
+    chosen: list[list[Trace]] = []
+    for kind, traces in kinds.items():
+        scale = 1 if kind == "3G" else _SCALE
+        usable = [
+            replace(
+                own,
+                name=f"{kind} {Path(own.name).name} #{number}",
+                rate_mbps=own.rate_mbps * scale,
+                link={},
             )
-            pages.append(context.new_page())
-            pages[-1].add_init_script(_WATCHER)
-            url = daemon.controller.web_url if index >= len(traces) else ""
-            pages[-1].goto(f"{server.url}/?player={player}&daemon={url}")
-            pages[-1].eval_on_selector("video", "video => { video.controls = false }")  # for CPU
-        deadline_s = time.monotonic() + _TIME_LIMIT_S
-        while not all(page.evaluate("seen.done") for page in pages):
-            if time.monotonic() > deadline_s:
-                raise SystemExit(f"{player} did not finish a video in {_TIME_LIMIT_S} s")
-            time.sleep(3)
-        seen = [page.evaluate("seen") for page in pages]
-    if any(own.get("ranOn") for own in seen):
-        raise SystemExit("the playhead ran past the buffer, so stalls cannot be measured")
-    if any(None in own["heights"] for own in seen):
-        raise SystemExit("a page missed a whole segment; run this on an idle machine")
-    with open_for_reading(state_dir / STORE_FILE) as store:
-        stream = json.loads(store.execute("SELECT stream FROM sessions").fetchone()[0])
-    return _score(seen[: len(traces)]), _score(seen[len(traces) :]), stream["buffer_target_s"]
+            for number, own in enumerate(windows(traces, _WINDOW_S, most=20))
+            if 2 * _LADDER_MBPS[0] < own.mean_mbps * scale < _LADDER_MBPS[-1]
+        ]
+        chosen.append([usable[int((place + 0.5) * len(usable) / each)] for place in range(each)])
+    return [trace for trio in zip(*chosen, strict=True) for trace in trio]
 
 
-def _score(seen: Sequence[dict[str, list[int]]]) -> Played:
-    rung_of = {rung_height(rung, _BASE_HEIGHT): rung for rung in range(len(STREAM.ladder))}
-    mbps = STREAM.ladder.bitrates_mbps[[[rung_of[h] for h in own["heights"]] for own in seen]]
-    stall_s = np.array([own["stallS"] for own in seen], dtype=float)
-    per_segment_s = stall_s[:, None] / (STREAM.segments - 1)
-    qoe = segment_qoe(mbps[:, 1:], mbps[:, :-1], per_segment_s, STREAM.stall_weight, 1)
-    return Played(qoe.mean(axis=1), mbps[:, 1:].mean(axis=1), stall_s)
+def has_collapse(trace: Trace) -> bool:
+    """Within the video, four seconds carry under a quarter of the rate of the twelve before."""
+    ends_s, sent_mbit = trace.period_s.cumsum(), (trace.period_s * trace.rate_mbps).cumsum()
+    sent = np.interp(
+        np.arange(min(SEGMENT_S * SEGMENTS, ends_s[-1])), [0, *ends_s], [0, *sent_mbit]
+    )
+    before_mbps, after_mbps = (sent[12:-4] - sent[:-16]) / 12, (sent[16:] - sent[12:-4]) / 4
+    return bool((after_mbps < before_mbps / 4).any())
 
 
-def _parse_options() -> argparse.Namespace:
-    parser = model_parser(__doc__)
-    parser.add_argument("--traces", type=int, default=10)
-    parser.add_argument("--players", nargs="+", choices=PLAYERS, default=list(PLAYERS))
-    return parser.parse_args()
+def score(seen: Seen | None) -> tuple[float, ...]:
+    """QoE per segment, Mbit/s, stall s, start-up s, switches and rescues."""
+    if seen is None or seen["ran_on"] or None in seen["heights"]:
+        raise SystemExit("a playback did not end, or was not seen whole; use an idle machine")
+    heights = [rung_height(rung, _BASE_HEIGHT) for rung in range(len(_LADDER_MBPS))]
+    mbps = _LADDER_MBPS[[heights.index(height) for height in seen["heights"]]]
+    stall_s = seen["stall_s"]
+    qoe = segment_qoe(mbps[1:], mbps[:-1], stall_s / (SEGMENTS - 1), _LADDER_MBPS[-1], 1)
+    switches = np.count_nonzero(np.diff(mbps))
+    return qoe.mean(), mbps[1:].mean(), stall_s, seen["startup_s"], switches, seen["rescues"]
+
+
+def comparison(
+    results: Results, traces: Sequence[Trace], players: Sequence[str], arms: Sequence[str]
+) -> Iterator[list[str]]:
+    def scores(own_players: Sequence[str], arm: str) -> Floats:
+        """[trace, figure], as the mean over the players."""
+        table = [[score(results[t.name, player, arm]) for player in own_players] for t in traces]
+        return np.mean(table, axis=1)
+
+    for name, own_players in [*((player, [player]) for player in players), ("all", players)]:
+        ours = scores(own_players, _OURS)
+        for arm in arms:
+            own = scores(own_players, arm)
+            lead = ours - own
+            against = [
+                as_percent(bootstrap_interval(lead[:, 0]), own[:, 0].mean()),
+                f"{lead[:, 0].min():+.2f}",
+                as_difference(bootstrap_interval(lead[:, 2]), 1),
+            ]
+            means = (
+                f"{mean:.{digits}f}"
+                for mean, digits in zip(own.mean(axis=0), (2, 2, 1, 1, 1, 1), strict=True)
+            )
+            yield [name, arm, *means, *(against if arm != _OURS else [""] * 3)]
+
+
+def margins(results: Results, players: Sequence[str]) -> Iterator[list[str]]:
+    """From the drop until the first of the players could have fetched the video's end."""
+    span = slice(_DROP_AT_S // SEGMENT_S, SEGMENTS - 6)
+    for drop in _DROPS:
+        for player in players:
+            row = [drop.name, player]
+            for arm in (_STOCK, _OURS):
+                seen = results[drop.name, player, arm]
+                qoe, _, stall_s, *_ = score(seen)
+                assert seen
+                buffers_s = seen["buffers_s"][span]
+                row += [
+                    f"{min(buffers_s):.1f}, {np.median(buffers_s):.1f}",
+                    f"{stall_s:.1f}",
+                    f"{qoe:.2f}",
+                ]
+            yield row
+
+
+def play_missing(
+    wanted: Sequence[tuple[Trace, str, str]], options: argparse.Namespace
+) -> Results | None:
+    """None if --batches ran out first."""
+    lines = options.out.read_text().splitlines() if options.out.exists() else []
+    results: Results = {tuple(key): seen for key, seen in map(json.loads, lines)}
+    missing = [own for own in wanted if (own[0].name, *own[1:]) not in results]
+    batches = [missing[at : at + options.at_once] for at in range(0, len(missing), options.at_once)]
+    queue_kb = dict(zip(dict.fromkeys(own[0].name for own in wanted), cycle(_QUEUES_KB)))
+    options.out.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as folder:
+        if batches:
+            # With sound, Chromium's playhead runs on over a frozen picture.
+            make_video(
+                Path(folder),
+                video_arguments(list(_LADDER_MBPS * 1000), SEGMENT_S, SEGMENTS, audio=False),
+            )
+        for batch in batches[: options.batches]:
+            jobs = [
+                Job(trace, queue_kb[trace.name], player, _ARMS[arm]) for trace, player, arm in batch
+            ]
+            played = play_at_once(jobs, Path(folder), options.model)
+            with options.out.open("a") as out:
+                for (trace, player, arm), seen in zip(batch, played, strict=True):
+                    results[trace.name, player, arm] = seen
+                    print(json.dumps([[trace.name, player, arm], seen]), file=out)
+    return None if options.batches is not None and len(batches) > options.batches else results
 
 
 def main() -> None:
-    options = _parse_options()
-    every = SUITES[0].traces(options.part)
-    every = every if options.part == "test" else windows(every, 300)
-    traces = [every[int(place)] for place in np.linspace(0, len(every) - 1, options.traces)]
-    with tempfile.TemporaryDirectory() as folder, launch_chromium() as browser:
-        scratch, ladder_kbps = Path(folder), STREAM.ladder.bitrates_kbps
-        # With sound, or out of sight, Chromium's playhead runs on over a frozen picture.
-        make_video(scratch / "video", video_arguments(ladder_kbps, 4, STREAM.segments, audio=False))
+    parser = model_parser(__doc__)
+    parser.add_argument(
+        "--traces", type=int, default=12, help="a third each of 3G, LTE and driving"
+    )
+    parser.add_argument("--players", nargs="+", choices=PLAYERS, default=list(PLAYERS))
+    parser.add_argument("--at-once", type=int, default=36)
+    parser.add_argument("--batches", type=int, help="stop after this many")
+    parser.add_argument("--out", type=Path, default=Path("runs/browser.jsonl"))
+    options = parser.parse_args()
+    traces, players = choose_traces(options.part, max(options.traces // 3, 1)), options.players
+    collapsing = list(filter(has_collapse, traces))
+    main_arms = [arm for arm in _ARMS if arm != _OWN_WATCHDOG]
+    plan = ((traces, main_arms), (_DROPS, (_STOCK, _OURS)), (collapsing, [_OWN_WATCHDOG]))
+    wanted = [
+        (t, player, arm) for own, arms in plan for t in own for player in players for arm in arms
+    ]
+    if (results := play_missing(wanted, options)) is None:
+        print(f"More batches are left. Run it again with --out {options.out}.")
+        return
 
-        def row(player: str) -> list[str]:
-            stock, ours, buffer_s = play_all(browser, scratch, player, traces, options.model)
-            stream = Stream(buffer_target_s=buffer_s, sizes_known_ahead=0)
-            predicted = evaluate(load_policy(options.model), traces, stream).qoe_mean
-            print(
-                player,
-                ours.qoe.round(2),
-                ours.stall_s.round(1),
-                predicted.round(2),
-                file=sys.stderr,
-            )
-            return [
-                f"{player}, {buffer_s:.0f} s",
-                *(
-                    " / ".join(f"{getattr(one, key).mean():.{digits}f}" for one in (stock, ours))
-                    for key, digits in (("qoe", 3), ("bitrate_mbps", 2), ("stall_s", 1))
-                ),
-                as_percent(bootstrap_interval(ours.qoe - stock.qoe), stock.qoe.mean()),
-                as_difference(bootstrap_interval(ours.stall_s - stock.stall_s), 1),
-                as_percent(bootstrap_interval(predicted - ours.qoe), ours.qoe.mean()),
-            ]
-
-        print("Pairs are stock / Linkwise.")
-        header = ["Player, buffer", "QoE", "Mbit/s", "Stall, s", "QoE gain", "More stall, s"]
-        print_table([*header, "Simulator over browser"], map(row, options.players))
+    header = ["Player", "Choice", "QoE", "Mbit/s", "Stall s", "Start-up s", "Switches", "Rescues"]
+    header += ["Linkwise's lead", "On its worst trace", "Its extra stall s"]
+    missed = sum(seen["missed"] for seen in results.values() if seen)
+    print(f"{len(traces)} traces. Replies that came too late: {missed}.")
+    print_table(header, comparison(results, traces, players, main_arms))
+    if collapsing:
+        print(f"\nThe {len(collapsing)} traces with a collapse:")
+        print_table(
+            header, comparison(results, collapsing, players, (_STOCK, _OWN_WATCHDOG, _OURS))
+        )
+    print("\nAfter a tenfold drop (synthetic). Stock, then Linkwise:")
+    figures = ["Least and median buffer s", "Stall s", "QoE"]
+    print_table(["Mbit/s", "Player", *figures, *figures], margins(results, players))
 
 
 if __name__ == "__main__":
