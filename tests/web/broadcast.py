@@ -17,6 +17,7 @@ from packaging_parts import (
     hls_entries,
     hls_level,
     hls_playlist,
+    segment_parts,
 )
 
 _TICKS_PER_S = 16384  # as ffmpeg chooses for 4 frames a second

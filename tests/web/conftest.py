@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 import pytest
+from packaged_video import make_streams
 from stage import Run, open_stage
-from streams import make_streams
 from support import ROOT
 
 from benchmarks.chromium import find_browser, launch_chromium

@@ -3,9 +3,9 @@
 from itertools import pairwise
 
 import pytest
+from packaged_video import UNEVEN_S, indexed_sizes
 from packaging_parts import SEGMENTS
 from stage import EVERY, NEWEST
-from streams import UNEVEN_S, indexed_sizes
 
 pytestmark = pytest.mark.browser
 
