@@ -106,7 +106,7 @@ def study(model: str, stream: Stream, trace: Trace, life_s: float, *, with_plan:
         trace.name,
         Gain.of(replay.paired),
         _following(life, trace, _EARLY_S),
-        _following(life, trace, life_s) if life_s > _EARLY_S else None,
+        _following(life, trace, life_s) if life_s != _EARLY_S else None,
         (replay.served.qoe_mean - replay.offline.qoe_mean).mean(),
         _gap_to_plan(life) if with_plan else None,
         timeline.time_s[timeline.tuned.index(True)] / 60 if any(timeline.tuned) else None,
