@@ -9,21 +9,23 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from support import LADDER_KBPS, Rig, download, linkwise, save_model
+from support import LADDER_KBPS, SMALL, Rig, download, in_process, linkwise, randomised, save_model
 from typer.main import get_command
 
 from agent.cli.main import app
-from agent.client import LinkSample, messages
+from agent.client import AbandonedDownload, LinkSample, messages
 from agent.settings import Settings
 from modem_bridge.traces.recording import format_trace
 from modem_bridge.traces.synthetic import cellular_trace
+from offline_models.networks.actor_critic import Backbone
+from offline_models.playback.features import FEATURES_VERSION
 
 TUNING = {"tuning__mode": "otpv", "tuning__switch_stage": 12, "tuning__column_width": 4}
 
 
-def watch(rig):
+def watch(rig, can_abandon=False):
     """The same reports each time, with link data. Returns the replies."""
-    playback, replies = rig.open(), []
+    playback, replies = rig.open(can_abandon=can_abandon), []
     for number in range(14):
         rig.now_s += 4
         rate_mbps = 2.5 + number % 3
@@ -43,6 +45,18 @@ def watch(rig):
     return replies
 
 
+def rescue(rig):
+    """One decision at another speed, and a short segment that is fetched after a rescue."""
+    playback, progress = rig.open(can_abandon=True), {"received_bytes": 375_000, "elapsed_s": 3}
+    playback.decide(download("uhd", 20, first_byte_s=0.1), buffer_s=4, playback_rate=1.5)
+    assert playback.check("uhd", **progress, first_byte_s=0.1, buffer_s=1).abandon
+    rig.now_s += 6
+    playback.close(
+        download("low", download_s=3, first_byte_s=1, duration_s=3.5),
+        abandoned=[AbandonedDownload(rung_id="uhd", **progress)],
+    )
+
+
 def flags(command=None, path="linkwise"):
     command = command or get_command(app)
     yield from (f"{path} {flag}" for option in command.params for flag in option.opts)
@@ -57,11 +71,15 @@ def settings_keys():
 
 
 def main(folder):
-    model, state = save_model(folder / "model"), folder / "state"
-    with Rig(state, model=str(model), tuning__cpu_budget=1, **TUNING) as rig:
-        watch(rig)
+    shape = SMALL.model_copy(update={"input_version": FEATURES_VERSION})
+    model, state = save_model(folder / "model", randomised(Backbone(shape))), folder / "state"
+    settings = {"model": str(model), "tuning__cpu_budget": 1, **TUNING}
+    with Rig(state, in_process, **settings) as rig:
+        watch(rig, can_abandon=True)
         rig.daemon.tuning.set_paused(True)
-        watch(rig)
+        rescue(rig)
+    with Rig(state, in_process, **settings) as rig:  # as the tests will, with nothing remembered
+        watch(rig, can_abandon=True)
     (state / "lock").unlink()
     linkwise("trial", "export", "--state-dir", state, "--out", folder / "export.csv")
     for leftover in state.glob("store.sqlite-*"):
