@@ -4,8 +4,10 @@ import ipaddress
 import os
 import socket
 import stat
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TypeVar
 
@@ -33,16 +35,19 @@ _STATUS_CODES = {
     OverLimitError: grpc.StatusCode.RESOURCE_EXHAUSTED,
 }
 
+_AT_ONCE = nullcontext()
+
 _Request = TypeVar("_Request")
 _Reply = TypeVar("_Reply")
 
 
 def _with_status_codes(
-    method: Callable[[_Request], _Reply],
+    method: Callable[[_Request], _Reply], turn: AbstractContextManager[object] = _AT_ONCE
 ) -> Callable[[_Request, grpc.ServicerContext], _Reply]:
     def call(request: _Request, context: grpc.ServicerContext) -> _Reply:
         try:
-            return method(request)
+            with turn:
+                return method(request)
         except tuple(_STATUS_CODES) as error:
             context.abort(_STATUS_CODES[type(error)], str(error))
 
@@ -51,9 +56,12 @@ def _with_status_codes(
 
 class _Servicer:
     def __init__(self, controller: Controller) -> None:
+        # These never block. A crowd's threads sleep on this lock, where they would otherwise keep
+        # interrupting each other for the interpreter.
+        turn = threading.Lock()
         self.OpenSession = _with_status_codes(controller.open_session)
-        self.Decide = _with_status_codes(controller.decide)
-        self.CheckDownload = _with_status_codes(controller.check_download)
+        self.Decide = _with_status_codes(controller.decide, turn)
+        self.CheckDownload = _with_status_codes(controller.check_download, turn)
         self.CloseSession = _with_status_codes(controller.close_session)
         self.PushLinkSamples = _with_status_codes(controller.push_link_samples)
         self.GetStatus = _with_status_codes(controller.get_status)

@@ -5,6 +5,7 @@ values enter as changes, never as levels, which differ from site to site. Stored
 each input's meaning, so a change must add inputs under a new FEATURES_VERSION.
 """
 
+from array import array
 from collections.abc import Sequence
 from itertools import chain
 from operator import itemgetter
@@ -110,7 +111,10 @@ def _arrays_of_one(
     ]
     rows_end = len(values)
     values += chain(scalars, *rungs)
-    flat, scalars_end = _limit(np.array(values, np.float32)), rows_end + len(scalars)
+    flat, scalars_end = (
+        _limit(np.frombuffer(array("f", values), np.float32)),
+        rows_end + len(scalars),
+    )
     return (
         flat[:rows_end].reshape(1, len(ROWS), history_length),
         flat[None, rows_end:scalars_end],
