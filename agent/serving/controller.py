@@ -13,11 +13,12 @@ from agent.serving.journal import Journal
 from agent.serving.journal_records import CheckRecord, LoggedDownload, choice_of, record_of
 from agent.serving.link_memory import LinkMemory
 from agent.serving.live_session import LiveSession
+from agent.serving.outcomes import Outcome
 from agent.serving.queue_depths import QueueDepths
 from agent.serving.recent_samples import RecentSamples
 from agent.serving.replies import check_reply, decide_reply
 from agent.serving.reports import MBIT_PER_BYTE, Report, read_check, read_report
-from agent.serving.session import Outcome, Session
+from agent.serving.session import Session
 from agent.serving.session_table import SessionTable
 from agent.store import Store
 from agent.trial.arms import Trial

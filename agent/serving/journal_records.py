@@ -11,9 +11,10 @@ import numpy as np
 
 from agent.protocol import linkwise_pb2 as pb
 from agent.serving.decision import POLICY_NAMES, Decision
+from agent.serving.outcomes import Outcome
 from agent.serving.recent_samples import LoggedSamples
 from agent.serving.reports import Viewing
-from agent.serving.session import Outcome, Session
+from agent.serving.session import Session
 from agent.store.feature_blob import pack_features
 from agent.store.records import OPEN, AbandonedRow, DecisionRow, EndingRow, OutcomeRow
 from offline_models.live.state import LiveState

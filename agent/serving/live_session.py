@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from agent.serving import cleaning
+from agent.serving.outcomes import Timing
 from agent.serving.reports import Download, Question, Report
-from agent.serving.session import Session, Timing
+from agent.serving.session import Session
 from offline_models.live.state import LiveState
 from offline_models.live.stream import MAX_FIRST_BYTE_SHARE, playback_rate
 

@@ -2,12 +2,12 @@
 
 import math
 import threading
-from typing import NamedTuple
 
 import numpy as np
 
 from agent.protocol import linkwise_pb2 as pb
 from agent.serving import cleaning
+from agent.serving.outcomes import Outcome, Timing, as_measured, no_segment, place_abandoned
 from agent.serving.recent_samples import RecentSamples
 from agent.serving.reports import (
     MBIT_PER_BYTE,
@@ -20,12 +20,10 @@ from agent.serving.reports import (
 )
 from agent.serving.watchdog import Watchdog, rung_mask
 from agent.sleep import SleepWatch
-from agent.store.records import BY_DAEMON, BY_PLAYER
 from agent.stream_description import StreamDescription
 from agent.trial.arms import Arm
-from offline_models.playback.link_summary import summarise_link
 from offline_models.playback.qoe import segment_qoe
-from offline_models.playback.state import TYPICAL_FIRST_BYTE_S, Downloads, GivenUp
+from offline_models.playback.state import TYPICAL_FIRST_BYTE_S, GivenUp
 from offline_models.playback.stream import LOOKAHEAD_SEGMENTS
 from offline_models.rescue.watch import Verdict
 
@@ -33,25 +31,6 @@ _MAX_IDLE_S = 60.0
 # A download that brought next to nothing counts as this share of the lowest bitrate. Any slower,
 # every rung's inputs would reach their limit, and a model could no longer tell them apart.
 _DEAD_LINK_SHARE = 0.2
-
-
-class Outcome(NamedTuple):
-    """A reported download, cleaned and placed on the daemon's clock."""
-
-    download: Download
-    ignored: str | None  # why it does not measure the link
-    start_s: float  # of the transfer, after the first byte
-    end_s: float
-    stall_s: float = 0.0
-    qoe: float | None = None  # None for start-up and for what is not a new segment
-    duration_s: float | None = None  # of the video in it
-    given_up_by: str | None = None  # set if it never finished
-
-
-class Timing(NamedTuple):
-    first_byte_s: float
-    transfer_s: float
-    guessed_because: str | None  # set if these are no measurement
 
 
 class Session:
@@ -158,50 +137,26 @@ class Session:
             return []
         slept = cleaning.SLEPT if self._sleep.has_slept() else None  # the player's clock ran on
         if repeated:
-            return [_no_segment(download, cleaning.DUPLICATE, now_s)] if download else []
-        earlier, later = self._place_abandoned(report, slept, now_s)
+            return [no_segment(download, cleaning.DUPLICATE, now_s)] if download else []
+        usual_s = self._usual_first_byte_s()
+        earlier, later = place_abandoned(report, slept, now_s, usual_s, self.watchdog)
         outcomes = alone = earlier + later
+        ignored = None
         if download:
             duration_s = download.duration_s or self._next_duration_s
             nominal_bytes = self.description.bitrates_kbps[download.rung] * 1000 / 8 * duration_s
             ignored = cleaning.why_ignored(download, nominal_bytes) or slept
             if ignored == cleaning.INIT_SEGMENT:
-                outcome = _no_segment(download, ignored, now_s)
+                outcome = no_segment(download, ignored, now_s)
             else:
                 outcome = self._take_segment(download, duration_s, ignored, earlier, now_s, link)
                 alone = alone if ignored else later
             outcomes = [*earlier, outcome, *later]
+        if ignored != cleaning.INIT_SEGMENT:
+            self._previous_download, self._reported_at_s = download or report.abandoned[-1], now_s
         for outcome in alone:
             self._take_abandoned(outcome, now_s, link)
         return outcomes
-
-    def _place_abandoned(
-        self, report: Report, slept: str | None, now_s: float
-    ) -> tuple[list[Outcome], list[Outcome]]:
-        """Those that the finished download replaced, and those that began after it had ended."""
-        earlier: list[Outcome] = []
-        later: list[Outcome] = []
-        finished, replaced_ago_s = report.download, 0.0
-        for download in reversed(report.abandoned):
-            ago_s = max(download.ended_ago_s, replaced_ago_s)  # players often leave it out
-            is_earlier = finished and ago_s + download.download_s > finished.ended_ago_s + 0.01
-            if finished and is_earlier and not earlier:
-                ago_s = max(ago_s, finished.ended_ago_s + finished.download_s)
-            replaced_ago_s = ago_s + download.download_s
-            # With no byte at all, the link was dead for all but the usual delay.
-            first_byte_s = download.first_byte_s if download.size_bytes else None
-            if first_byte_s is None:
-                first_byte_s = self._usual_first_byte_s()
-            transfer_s = max(download.download_s - first_byte_s, cleaning.MIN_TRANSFER_S)
-            outcome = Outcome(
-                download,
-                cleaning.why_abandoned_is_ignored(download) or slept,
-                now_s - ago_s - transfer_s,
-                now_s - ago_s,
-                given_up_by=BY_DAEMON if self.watchdog.claim_advice(download.rung) else BY_PLAYER,
-            )
-            (earlier if is_earlier else later).insert(0, outcome)
-        return earlier, later
 
     def _usual_first_byte_s(self) -> float:
         state = self.state
@@ -210,11 +165,10 @@ class Session:
     def _take_abandoned(self, outcome: Outcome, now_s: float, link: RecentSamples) -> None:
         """A given-up download that nothing has replaced yet."""
         download = outcome.download
-        self._previous_download, self._reported_at_s = download, now_s
         if not outcome.ignored:
             transfer_s = outcome.end_s - outcome.start_s
             timing = Timing(download.download_s - transfer_s, transfer_s, None)
-            measured = _measured(download, timing, outcome.end_s, now_s, link)
+            measured = as_measured(download, timing, outcome.end_s, now_s, link)
             least_mbit = _DEAD_LINK_SHARE * self.state.streams.bitrate_mbps.item(0) * transfer_s
             size_mbit = max(download.size_bytes * MBIT_PER_BYTE, least_mbit)
             self.state.record_abandoned(measured._replace(size_mbit=size_mbit))
@@ -229,7 +183,6 @@ class Session:
         now_s: float,
         link: RecentSamples,
     ) -> Outcome:
-        self._previous_download, self._reported_at_s = download, now_s
         stall_s, self._unreported_stall_s = self._unreported_stall_s, 0.0
         qoe = self._qoe(download.rung, stall_s, duration_s) if self._segments_fetched else None
         self._segments_fetched += 1
@@ -242,7 +195,7 @@ class Session:
             self.state.note_rung(download.rung)
             return Outcome(download, ignored, end_s, end_s, stall_s, qoe, duration_s)
         timing = self._timing(download)
-        self.state.record(_measured(download, timing, end_s, now_s, link), given_up)
+        self.state.record(as_measured(download, timing, end_s, now_s, link), given_up)
         self._download_ended_s, start_s = end_s, end_s - timing.transfer_s
         return Outcome(download, timing.guessed_because, start_s, end_s, stall_s, qoe, duration_s)
 
@@ -303,17 +256,3 @@ class Session:
         for ahead, segment in enumerate(upcoming):
             for rung, size_bytes in segment.size_bytes.items():
                 state.upcoming_mbit[0, ahead, rung] = size_bytes * MBIT_PER_BYTE
-
-
-def _no_segment(download: Download, cause: str, now_s: float) -> Outcome:
-    end_s = now_s - download.ended_ago_s
-    return Outcome(download, cause, end_s, end_s)
-
-
-def _measured(
-    download: Download, timing: Timing, end_s: float, now_s: float, link: RecentSamples
-) -> Downloads:
-    first_byte_s, transfer_s, _ = timing
-    size_mbit = download.size_bytes * MBIT_PER_BYTE
-    summary = summarise_link(link, 1, end_s - transfer_s, end_s, now_s, size_mbit / transfer_s)
-    return Downloads(download.rung, size_mbit, first_byte_s + transfer_s, first_byte_s, summary)

@@ -137,6 +137,18 @@ def test_a_given_up_download_that_is_sent_twice_counts_once(tmp_path, request_nu
     assert query(tmp_path, "SELECT count(*) FROM abandoned") == [(1,)]
 
 
+def test_one_that_began_after_the_finished_download_comes_after_it(tmp_path):
+    with Rig(tmp_path) as rig:
+        request = messages.DecideRequest(
+            session_id=rig.open().session_id,
+            last_download=download(ended_ago_s=4),
+            abandoned=[given_up("hd", ended_ago_s=6), given_up("mid", ended_ago_s=0.5)],
+        )
+        assert [rig.daemon.controller.decide(request).stage for _ in range(2)] == [3, 3]
+    logged = read_downloads(tmp_path / "store.sqlite", "unknown", 0, math.inf)
+    assert [row.bitrate_kbps for row, _ in logged] == [4000, 1000, 2000]
+
+
 def test_each_network_learns_its_queue_and_keeps_it_over_a_restart(tmp_path):
     def believed_mbit(rig, network):
         rig.now_s += 100
