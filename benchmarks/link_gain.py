@@ -1,50 +1,100 @@
-"""What link data adds: one model with it and without, on held-out sites and runs."""
+"""What link data adds, and what it costs when it is faulty: one model with it and without."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 
-from benchmarks.datasets import LINK_SETS, WIDE_LADDER, Part, link_traces, source_of, windows
-from benchmarks.report import as_difference, model_parser, print_table
+import numpy as np
+
+from benchmarks.datasets import DATA_DIR, Part, link_traces
+from benchmarks.report import as_percent, model_parser, print_table
+from benchmarks.rescue import UNWATCHED, WATCHED, users
 from modem_bridge.sample import COUNTER_FIELD
+from modem_bridge.traces import Trace, read_traces
+from modem_bridge.traces.trace import Floats
 from offline_models.evaluation import bootstrap_interval, evaluate
-from offline_models.playback.link_summary import LINK_FIELDS, RADIO_FIELDS
+from offline_models.playback.link_summary import LINK_FIELDS
+from offline_models.playback.policy import Policy
 from offline_models.playback.stream import Stream
 from offline_models.policies.catalog import load_policy
+from offline_models.simulation.link_faults import Fault
 
 BUFFERS_S = (12, 18, 30, 60)
+_STARTS = 96
+_LEAST_QOE = 5  # a user's change is a share of its QoE, or of this if that is larger
+FAULTS = {
+    "None": Fault(),
+    "A background download, 10 Mbit/s": Fault(other_mbps=10),
+    "A second player, 8 Mbit/s for 2 s in 4": Fault(other_mbps=8, cycle_s=4, other_share=0.5),
+    "A counter at zero": Fault(counter_gain=0),
+    "Samples 1 s late": Fault(late_s=1),
+    "A counter read every 2 s": Fault(counter_period_s=2),
+    "Frozen for 4 s in 10": Fault(cycle_s=10, frozen_share=0.4),
+}
+
+
+def _by_trace(
+    policy: Policy,
+    traces: Sequence[Trace],
+    stream: Stream,
+    fields: Collection[str],
+    fault: Fault | None = None,
+) -> Floats:
+    scores = evaluate(policy, traces, stream, fields, starts=_STARTS, fault=fault)
+    return scores.qoe_mean.reshape(-1, _STARTS).mean(axis=1)
+
+
+def _gain(qoe: Floats, bare: Floats) -> list[str]:
+    worst = ((qoe - bare) / np.maximum(abs(bare), _LEAST_QOE)).min()
+    return [as_percent(bootstrap_interval(qoe - bare), bare.mean()), f"{worst:+.1%}"]
 
 
 def rows(model: str, part: Part) -> Iterator[list[str]]:
-    policy = load_policy(model)
-    for link_set in LINK_SETS:
-        # Overlapping windows average out where a video happens to start.
-        traces = windows(link_traces(link_set, part), step_s=40)
-        # A window that cannot carry the lowest rung loops for hours, and would drown the rest.
-        traces = [trace for trace in traces if trace.mean_mbps >= WIDE_LADDER.bitrates_mbps[0]]
-        sources = [source_of(trace) for trace in traces]
-        for buffer_s in BUFFERS_S:
-            stream = Stream(WIDE_LADDER, buffer_target_s=buffer_s)
-            bare, counter, radio, both = (
-                evaluate(policy, traces, stream, fields).qoe_mean
-                for fields in ((), (COUNTER_FIELD,), RADIO_FIELDS, LINK_FIELDS)
-            )
-            pairs = (counter, bare), (radio, bare), (both, counter), (both, bare)
-            gains = [bootstrap_interval(better - base, sources) for better, base in pairs]
-            yield [
-                link_set,
-                str(buffer_s),
-                f"{bare.mean():.2f}",
-                *(as_difference(gain, 2) for gain in gains),
-                f"{gains[-1].mean / bare.mean():+.1%}" if bare.mean() > 1 else "",
-            ]
+    """Each user's score is its mean over BUFFERS_S."""
+    policy, traces = load_policy(model), users(part)
+    for name, stream in (("Rescue off", UNWATCHED), ("Rescue on", WATCHED)):
+        streams = [replace(stream, buffer_target_s=buffer_s) for buffer_s in BUFFERS_S]
+        bare, counter, both = (
+            np.mean([_by_trace(policy, traces, each, fields) for each in streams], axis=0)
+            for fields in ((), (COUNTER_FIELD,), LINK_FIELDS)
+        )
+        yield [name, f"{bare.mean():.2f}", *_gain(both, bare), _gain(both, counter)[0]]
+
+
+def fault_rows(model: str, part: Part) -> Iterator[list[str]]:
+    policy, traces, streams = load_policy(model), users(part), (UNWATCHED, WATCHED)
+    bare = [_by_trace(policy, traces, stream, ()) for stream in streams]
+    for name, fault in FAULTS.items():
+        faulty = (_by_trace(policy, traces, stream, LINK_FIELDS, fault) for stream in streams)
+        yield [name, *(cell for pair in zip(faulty, bare, strict=True) for cell in _gain(*pair))]
+
+
+def other_rows(model: str, part: Part) -> Iterator[list[str]]:
+    policy, gaming = (
+        load_policy(model),
+        read_traces(sorted(DATA_DIR.glob("wheels-gaming/**/*.csv"))),
+    )
+    sets = {"Wheels": link_traces("wheels-dl", part), "Logs of a game's traffic": gaming}
+    for name, traces in sets.items():
+        yield [
+            name,
+            *(
+                f"{_by_trace(policy, traces, stream, fields).mean():.2f}"
+                for stream in (UNWATCHED, WATCHED)
+                for fields in ((), LINK_FIELDS)
+            ),
+        ]
 
 
 def main() -> None:
     options = model_parser(__doc__).parse_args()
-    header = ["Set", "Buffer, s", "QoE, no link data", "Counter", "Radio alone"]
+    given = options.model, options.part
+    header = ["Player", "QoE, no link data", "Link data's gain", "Worst user", "Radio over counter"]
+    print_table(header, rows(*given))
     print_table(
-        [*header, "Radio over counter", "Both", "Both, as a share"],
-        rows(options.model, options.part),
+        ["Fault", "Rescue off", "Worst user", "Rescue on", "Worst user"], fault_rows(*given)
     )
+    header = ["Traces", "Rescue off: without", "With", "Rescue on: without", "With"]
+    print_table(header, other_rows(*given))
 
 
 if __name__ == "__main__":

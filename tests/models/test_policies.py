@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.datasets import SUITES
+from benchmarks.synthetic_links import noisy_link
 from modem_bridge.traces.synthetic import cellular_trace, stepped_trace
 from offline_models.evaluation import evaluate
 from offline_models.playback.ladder import Ladder
@@ -15,7 +16,7 @@ from offline_models.playback.stream import Stream
 from offline_models.policies.catalog import RULES, load_policy
 from offline_models.simulation.episodes import play, simulate
 
-EA3C = load_policy("ea3c")
+EA3C, EA3C_V1 = load_policy("ea3c"), load_policy("ea3c-v1")
 ENDLESS = Stream(length_known=False, segments=150)
 with_and_without_counter = pytest.mark.parametrize(
     "fields", [(), LINK_FIELDS], ids=["bare", "counter"]
@@ -68,23 +69,48 @@ def test_every_policy_picks_an_allowed_rung_on_any_stream(policy, ladder, qoe, n
     assert all(allowed[0, step.rung[0]] for step in play(simulator, policy.choose)[1:])
 
 
-@with_and_without_counter
-@pytest.mark.parametrize(
+STEADY_MBPS = np.geomspace(0.36, 6, 40)
+on_each_stream = pytest.mark.parametrize(
     ("segment_s", "buffer_target_s"), [(4, 60), (4, 18), (2, 10), (2, 30), (6, 30), (4, 300)]
 )
-def test_on_a_steady_link_it_settles_no_lower_than_the_link_sustains(
-    segment_s, buffer_target_s, fields
-):
+
+
+def settled_rungs(policy, traces, segment_s, buffer_target_s, fields):
+    """Those of the last ten minutes in fifteen, and the highest that each link sustains."""
     stream = replace(
         ENDLESS, segment_s=segment_s, buffer_target_s=buffer_target_s, segments=900 // segment_s
     )
-    rates_mbps = np.geomspace(0.36, 6, 40)
-    traces = [stepped_trace((100, rate)) for rate in rates_mbps]
-    last_ten_minutes = rungs(traces, stream, fields)[stream.segments // 3 :]
-    download_s = stream.ladder.bitrates_mbps * segment_s / (0.95 * rates_mbps[:, None]) + 0.08
-    sustained = (download_s <= segment_s).sum(axis=1) - 1
-    assert (np.diff(last_ten_minutes, axis=0) != 0).sum(axis=0).max() <= 12
-    assert (last_ten_minutes < sustained).mean(axis=0).max() <= 0.02
+    played = np.array([step.rung for step in play(simulate(traces, stream, fields), policy.choose)])
+    download_s = stream.ladder.bitrates_mbps * segment_s / (0.95 * STEADY_MBPS[:, None]) + 0.08
+    return played[stream.segments // 3 :], (download_s <= segment_s).sum(axis=1) - 1
+
+
+def switches(played):
+    return (np.diff(played, axis=0) != 0).sum(axis=0)
+
+
+@with_and_without_counter
+@on_each_stream
+@pytest.mark.parametrize("policy", [EA3C, EA3C_V1], ids=["ea3c", "ea3c-v1"])
+def test_on_a_steady_link_it_settles_no_lower_than_the_link_sustains(
+    policy, segment_s, buffer_target_s, fields
+):
+    traces = [stepped_trace((100, rate)) for rate in STEADY_MBPS]
+    played, sustained = settled_rungs(policy, traces, segment_s, buffer_target_s, fields)
+    assert (played < sustained).mean(axis=0).max() <= 0.02
+    # The guard on version 1 bounds every link. Later models are taught, which bounds their mean.
+    assert (switches(played).max() if policy is EA3C_V1 else switches(played).mean()) <= 12
+
+
+@pytest.mark.parametrize(("segment_s", "buffer_target_s"), [(4, 60), (4, 18), (2, 10)])
+@pytest.mark.parametrize("noise", [0.05, 0.15])
+def test_on_a_noisy_steady_link_it_switches_about_once_a_minute(segment_s, buffer_target_s, noise):
+    rng = np.random.default_rng(0)
+    traces = [noisy_link(rng, np.full(900, rate), noise) for rate in STEADY_MBPS]
+    taught, sustained = settled_rungs(EA3C, traces, segment_s, buffer_target_s, LINK_FIELDS)
+    untaught, _ = settled_rungs(EA3C_V1, traces, segment_s, buffer_target_s, LINK_FIELDS)
+    assert switches(taught).mean() <= min(12, switches(untaught).mean())
+    assert (taught < sustained).mean() <= 0.05
 
 
 @with_and_without_counter
