@@ -4,10 +4,7 @@ import ipaddress
 import os
 import socket
 import stat
-import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TypeVar
 
@@ -15,8 +12,9 @@ import grpc
 
 from agent.protocol import linkwise_pb2 as pb
 from agent.protocol.linkwise_pb2_grpc import add_LinkwiseServicer_to_server
+from agent.serving.call_pool import CallPool
 from agent.serving.controller import Controller
-from agent.serving.introspection import MAX_STREAMS, Introspection
+from agent.serving.introspection import Introspection
 from agent.serving.remote_access import TokenCheck, server_credentials
 from agent.serving.requests import MAX_MESSAGE_BYTES
 from agent.serving.session_table import OverLimitError, UnknownSessionError
@@ -25,9 +23,6 @@ from agent.state_dir import MAX_SOCKET_PATH_BYTES
 from modem_bridge.errors import InputError
 
 SERVICE_NAME = pb.DESCRIPTOR.services_by_name["Linkwise"].full_name
-# A call holds a thread while it waits for its client. Threads are made on demand, and there may be
-# far more of them than of open streams, so that a decision always finds one.
-_MAX_THREADS = 4 * MAX_STREAMS
 _STOP_GRACE_S = 1.0
 _STATUS_CODES = {
     InputError: grpc.StatusCode.INVALID_ARGUMENT,
@@ -35,19 +30,17 @@ _STATUS_CODES = {
     OverLimitError: grpc.StatusCode.RESOURCE_EXHAUSTED,
 }
 
-_AT_ONCE = nullcontext()
 
 _Request = TypeVar("_Request")
 _Reply = TypeVar("_Reply")
 
 
 def _with_status_codes(
-    method: Callable[[_Request], _Reply], turn: AbstractContextManager[object] = _AT_ONCE
+    method: Callable[[_Request], _Reply],
 ) -> Callable[[_Request, grpc.ServicerContext], _Reply]:
     def call(request: _Request, context: grpc.ServicerContext) -> _Reply:
         try:
-            with turn:
-                return method(request)
+            return method(request)
         except tuple(_STATUS_CODES) as error:
             context.abort(_STATUS_CODES[type(error)], str(error))
 
@@ -56,12 +49,9 @@ def _with_status_codes(
 
 class _Servicer:
     def __init__(self, controller: Controller) -> None:
-        # These never block. A crowd's threads sleep on this lock, where they would otherwise keep
-        # interrupting each other for the interpreter.
-        turn = threading.Lock()
         self.OpenSession = _with_status_codes(controller.open_session)
-        self.Decide = _with_status_codes(controller.decide, turn)
-        self.CheckDownload = _with_status_codes(controller.check_download, turn)
+        self.Decide = _with_status_codes(controller.decide)
+        self.CheckDownload = _with_status_codes(controller.check_download)
         self.CloseSession = _with_status_codes(controller.close_session)
         self.PushLinkSamples = _with_status_codes(controller.push_link_samples)
         self.GetStatus = _with_status_codes(controller.get_status)
@@ -73,8 +63,9 @@ class GrpcServer:
         self, controller: Controller, address: str, tls: TlsSettings | None = None
     ) -> None:
         self._credentials = server_credentials(tls) if tls else None
+        self._pool = CallPool()
         self._server = grpc.server(
-            ThreadPoolExecutor(_MAX_THREADS, thread_name_prefix="grpc"),
+            self._pool,  # type: ignore[arg-type]
             interceptors=[TokenCheck(tls.token_file)] if tls else None,
             # With port reuse, a second daemon would silently take half of the calls.
             options=[
@@ -83,13 +74,14 @@ class GrpcServer:
             ],
         )
         add_LinkwiseServicer_to_server(_Servicer(controller), self._server)  # type: ignore[arg-type]
-        self._introspection = Introspection(self._server, SERVICE_NAME)
+        self._introspection = Introspection(self._server, self._pool, SERVICE_NAME)
         try:
             self.address = self._bind(address)
         except RuntimeError as error:
             raise InputError(
                 f"listen: cannot bind {address}; it is in use or its folder is missing"
             ) from error
+        self._pool.start()
         self._server.start()
 
     def _bind(self, address: str) -> str:
@@ -114,6 +106,7 @@ class GrpcServer:
     def close(self) -> None:
         self._introspection.announce_stop()
         self._server.stop(_STOP_GRACE_S).wait()
+        self._pool.shutdown()
 
 
 def _loopback_host(address: str) -> str:

@@ -9,7 +9,9 @@ from grpc_health.v1.health import SERVICE_NAME as HEALTH_SERVICE
 from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
 from grpc_reflection.v1alpha import reflection, reflection_pb2_grpc
 
-MAX_STREAMS = 256
+from agent.serving.call_pool import MAX_THREADS, CallPool
+
+MAX_STREAMS = MAX_THREADS // 4
 
 
 class Introspection(health_pb2_grpc.HealthServicer):  # type: ignore[misc]
@@ -17,12 +19,12 @@ class Introspection(health_pb2_grpc.HealthServicer):  # type: ignore[misc]
     and gRPC's only polling thread takes that lock when a watcher leaves, which stops every call.
     """
 
-    def __init__(self, server: grpc.Server, service_name: str) -> None:
+    def __init__(self, server: grpc.Server, pool: CallPool, service_name: str) -> None:
         self._services = "", service_name  # the empty name stands for the whole server
         self._reflection = reflection.ReflectionServicer(
             (service_name, HEALTH_SERVICE, reflection.SERVICE_NAME)
         )
-        self._status = HealthCheckResponse.SERVING
+        self._pool, self._status = pool, HealthCheckResponse.SERVING
         self._room = threading.Semaphore(MAX_STREAMS)
         self._watches: set[threading.Event] = set()
         health_pb2_grpc.add_HealthServicer_to_server(self, server)
@@ -70,3 +72,4 @@ class Introspection(health_pb2_grpc.HealthServicer):  # type: ignore[misc]
             )
         if not context.add_callback(self._room.release):  # it has ended already
             self._room.release()
+        self._pool.replace_this_thread()

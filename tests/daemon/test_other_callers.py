@@ -14,7 +14,7 @@ from grpc_reflection.v1alpha import reflection_pb2, reflection_pb2_grpc
 from support import Rig, wait_for
 
 from agent.client import LinkSample
-from agent.serving import introspection
+from agent.serving import call_pool, introspection
 from agent.web import server, sharing
 
 fetch = build_opener(ProxyHandler({})).open
@@ -52,6 +52,18 @@ def test_open_streams_watches_and_unfinished_calls_hold_up_no_decision(rig, left
         held.append(watch)
     assert all(reply.rung_id for reply in rig.watch(3))
     assert not any(call.done() for call in held)
+
+
+def test_stuck_calls_are_given_threads_of_their_own_which_end_with_them():
+    pool, released = call_pool.CallPool(), threading.Event()
+    pool.start()
+    stuck = [pool.submit(released.wait) for _ in range(30)]
+    assert pool.submit(abs, -1).result(20) == 1 and pool.threads > 30
+    released.set()
+    assert all(call.result(20) for call in stuck)
+    wait_for(lambda: pool.submit(abs, -1).result(20) and pool.threads == call_pool.WORKING_THREADS)
+    assert isinstance(pool.submit(abs, "").exception(20), TypeError)
+    pool.shutdown()
 
 
 def test_reflection_streams_past_their_limit_are_refused_until_one_ends(monkeypatch, request):
