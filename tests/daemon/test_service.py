@@ -184,17 +184,21 @@ def test_sessions_are_limited_and_abandoned_ones_make_room(rig, monkeypatch):
 
 
 def test_many_sessions_at_once_decide_as_each_would_alone(rig):
-    def choices(rate_mbps):
-        playback, rung_id, chosen = rig.open(), "sd", []
+    def choices(playback, rate_mbps):
+        rung_id, chosen = "sd", []
         for _ in range(10):
             rung_id = playback.decide(download(rung_id, rate_mbps), buffer_s=12).rung_id
             chosen.append(rung_id)
         return chosen
 
     rates_mbps = [0.4 * 1.1**index for index in range(40)]
+    playbacks = [rig.open() for _ in range(80)]
+    for playback in playbacks:
+        playback.decide()  # before there is anything to remember of the others
     with ThreadPoolExecutor(20) as pool:
-        assert list(pool.map(choices, rates_mbps)) == list(map(choices, rates_mbps))
-    assert rig.client.status().decisions == 800
+        together = list(pool.map(choices, playbacks[:40], rates_mbps))
+    assert together == list(map(choices, playbacks[40:], rates_mbps))
+    assert rig.client.status().decisions == 880
 
 
 @pytest.mark.parametrize(
