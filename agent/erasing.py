@@ -2,6 +2,7 @@
 
 A state folder may hold a user's files too. So files go by their exact names, and a folder goes
 only once that has emptied it. Whatever writes a new kind of file there must add its name here.
+Each `erase_` function returns the number of files that it deleted.
 """
 
 import contextlib
@@ -36,7 +37,7 @@ def is_store(path: Path) -> bool | None:
 
 
 def erase_store(path: Path) -> int:
-    """With the damaged stores that were set aside. Like the rest, returns how many files went."""
+    """Also deletes the damaged stores that were set aside."""
     endings = "|".join(_SQLITE_PARTS)
     erased = _erase_matching(path.parent, rf"{re.escape(path.name)}{_SET_ASIDE}({endings})")
     if is_store(path) is False:
@@ -77,7 +78,7 @@ def erase_columns(profile_folder: Path, keep: frozenset[str] = frozenset()) -> i
 
 
 def erase_files(folder: Path, *names: str) -> int:
-    """With what an interrupted `write_atomically` left of them."""
+    """Also deletes what an interrupted `write_atomically` left of them."""
     return sum(_unlink(folder / each) for name in names for each in (name, f".{name}.partial"))
 
 

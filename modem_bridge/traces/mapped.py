@@ -36,8 +36,8 @@ class ColumnMap:
 
     columns: Mapping[str, tuple[str, float | None]]
     delay_s: float = 0.0  # for radio columns that are stamped before they are known
-    # Such a map refuses a unit that it would have to guess. As in the two-column format, its
-    # first row only starts the clock, where another's counts for one usual period.
+    # True if we chose the columns by their titles. A unit that is in doubt is then refused, and
+    # the first row only starts the clock. Otherwise that row counts for one usual period.
     is_inferred: bool = False
 
     def matches(self, header: Header) -> bool:
@@ -70,7 +70,7 @@ class ColumnMap:
         known_at_s = stamps_s + self.delay_s if self.delay_s else stamps_s
         first = int(self.is_inferred)
         link = {
-            field: last_known(known_at_s, column, ends_s[first:], max_age_s)
+            field: last_known(known_at_s, column, ends_s, max_age_s)[first:]
             for field, column in plausible_link_fields(values).items()
         }
         return checked_trace(

@@ -16,7 +16,7 @@ from modem_bridge.traces.trace import (
     plausible_link_fields,
 )
 
-# The fastest phones are sold as 10 Gbit/s. The highest sample in the public sets is 3.6.
+# The highest sample in the public sets is 3.6 Gbit/s, on 5G.
 MAX_RADIO_MBPS = 10_000.0
 _SPIKE_MBPS, _SPIKE_RATIO = 1_000.0, 50
 _MAX_GLITCH_SHARE = 0.1

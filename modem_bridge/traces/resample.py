@@ -25,6 +25,8 @@ def last_known(known_at_s: Floats, values: Floats, asked_at_s: Floats, max_age_s
     known_at_s, values = mean_of_repeats(known_at_s, values)
     if not len(values):
         return np.full(len(asked_at_s), np.nan)
+    if known_at_s is asked_at_s:  # every row has its own value
+        return values
     answers = np.empty(len(asked_at_s))
     for start in range(0, len(answers), _BATCH):
         at_s = asked_at_s[start : start + _BATCH]

@@ -34,6 +34,7 @@ def read(name: str, text: str | Text) -> Trace | None:
         return None
     rows.require((size_bytes >= 0) & (size_bytes < 1e15), "the bytes must be zero or more")
     rows.require((taken_ms >= 0) & (taken_ms < 1e15), "the milliseconds must be zero or more")
+    del rows, latitude, longitude
     order = np.lexsort((clock_ms, stamps))
     # Any six numbers could get this far. Here, the last is the step of the second.
     steps_ms, step_taken_ms = np.diff(clock_ms[order]), taken_ms[order[1:]]

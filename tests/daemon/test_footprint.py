@@ -4,6 +4,7 @@ import os
 import shutil
 import sqlite3
 import sys
+import time
 from contextlib import closing
 from types import SimpleNamespace
 
@@ -122,7 +123,8 @@ def test_the_daemon_its_tuner_and_eval_write_only_where_they_were_told(tmp_path,
         playback = client.open(LADDER_KBPS, segment_s=4, buffer_target_s=30)
         for _ in range(9):
             playback.decide(download(), buffer_s=9)
-        wait_for(lambda: client.status().networks[0].promotions, timeout_s=600)
+        # Asking the daemon often would starve its tuner, which runs at the lowest priority.
+        wait_for(lambda: time.sleep(0.5) or client.status().networks[0].promotions, timeout_s=600)
     trace.write_text("0 3\n10 3\n")
     linkwise("eval", trace, "--segments", 3, "--plot", tmp_path / "scores.png")
     assert list(outside.rglob("*")) == []
