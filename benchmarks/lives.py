@@ -17,6 +17,7 @@ from modem_bridge.errors import InputError
 from modem_bridge.traces.trace import Trace
 from offline_models.playback.link_summary import LINK_FIELDS
 from offline_models.playback.stream import Stream
+from offline_models.policies.onnx_policy import OnnxPolicy
 
 
 class InProcessTuner(TunerProcess):
@@ -43,6 +44,7 @@ class InProcessTuner(TunerProcess):
 class Life:
     replay: Replay
     rounds: list[tuple[Job, Result]]
+    candidate: OnnxPolicy | None  # the last column that was trained, whatever the gate said
 
 
 def live(model: str, stream: Stream, trace: Trace) -> Life:
@@ -52,4 +54,5 @@ def live(model: str, stream: Stream, trace: Trace) -> Life:
         replay = run_replay(
             trace, stream, LINK_FIELDS, settings, make_runner=lambda s, _: VirtualRunner(s, tuner)
         )
-    return Life(replay, tuner.rounds)
+        trained = [job.folder / r.trained.name for job, r in tuner.rounds if r.trained]
+        return Life(replay, tuner.rounds, OnnxPolicy.load(trained[-1]) if trained else None)

@@ -1,7 +1,7 @@
 """What tuning gains over users' lives, through the real daemon at the default budget.
 
 Every figure is paired: the column that serves at a moment and the offline policy both play the
-stretch that follows, from 256 starts or more. About a CPU-minute for each weak user's hour.
+stretch that follows, from 256 starts or more. About two CPU-minutes for a weak user's hour.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,6 +21,7 @@ from modem_bridge.traces.trace import Floats, Trace, join_traces
 from offline_models.evaluation import bootstrap_interval
 from offline_models.experts.plan import play_plan
 from offline_models.playback.link_summary import LINK_FIELDS
+from offline_models.playback.policy import Policy
 from offline_models.playback.stream import Stream
 
 GROUPS = ("weak", "others", "commuters", "starlink", "drivers", "mover")
@@ -51,6 +52,7 @@ class User:
     life: Gain  # whatever served at each moment
     early: Gain | None  # the column of minute 30, on the half hour that follows
     late: Gain | None  # the last column, on the half hour that follows
+    ungated: Gain | None  # the last candidate, on the same
     lived: float
     gap_to_plan: float | None
     first_promotion_min: float | None
@@ -77,11 +79,11 @@ def users_of(group: str, part: Part) -> list[Trace]:
     return ranked[:weak] if group == "weak" else ranked[weak:]
 
 
-def _following(life: Life, trace: Trace, at_s: float) -> Gain | None:
+def _following(life: Life, trace: Trace, at_s: float, column: Policy | None = None) -> Gain | None:
     replay = life.replay
     if at_s > replay.trace.duration_s + 1 or trace.duration_s - at_s < _FOLLOWING_S / 3:
         return None
-    column = [tenure.policy for tenure in replay.tenures if tenure.from_s <= at_s][-1]
+    column = column or [tenure.policy for tenure in replay.tenures if tenure.from_s <= at_s][-1]
     ahead, tenures = trace.cut(at_s, at_s + _FOLLOWING_S), [replay.tenures[0], Tenure(0, column)]
     return Gain.of(measure_paired(ahead, replay.stream, LINK_FIELDS, tenures))
 
@@ -107,6 +109,7 @@ def study(model: str, stream: Stream, trace: Trace, life_s: float, *, with_plan:
         Gain.of(replay.paired),
         _following(life, trace, _EARLY_S),
         _following(life, trace, life_s) if life_s != _EARLY_S else None,
+        _following(life, trace, life_s, life.candidate),
         (replay.served.qoe_mean - replay.offline.qoe_mean).mean(),
         _gap_to_plan(life) if with_plan else None,
         timeline.time_s[timeline.tuned.index(True)] / 60 if any(timeline.tuned) else None,
@@ -123,7 +126,7 @@ def _user_row(user: User) -> list[object]:
         user.name,
         *(
             f"{span.offline:.2f} {span.gain:+.2f} ({span.share:+.1%})" if span else ""
-            for span in (user.life, user.early, user.late)
+            for span in (user.life, user.early, user.late, user.ungated)
         ),
         f"{user.lived:+.2f}",
         f"{user.life.gain / gap:.0%} of {gap:.1f}" if gap else "",
@@ -135,7 +138,7 @@ def _user_row(user: User) -> list[object]:
 
 def _group_row(name: str, users: Sequence[User]) -> list[object]:
     row: list[object] = [name, len(users)]
-    for spans in zip(*((user.life, user.early, user.late) for user in users), strict=True):
+    for spans in zip(*((user.life, user.early, user.late, user.ungated) for user in users), strict=True):
         known = [span for span in spans if span]
         if not known:
             row.append("")
@@ -187,7 +190,7 @@ def main() -> None:
                 users.append(study(options.model, stream, trace, life_s, with_plan=with_plan))
                 yield _user_row(users[-1])
 
-    spans = ["Life: offline QoE, gain", "After 30 minutes", "After the life"]
+    spans = ["Life: offline QoE, gain", "After 30 minutes", "After the life", "The same, with no gate"]
     more = ["Lived", "Gap to plan closed", "First promotion, min", "Promotions/rollbacks", "CPU"]
     print_table(["User", *spans, *more], user_rows())
     print_table(["Group", "Users", *spans], (_group_row(*group) for group in groups.items()))
