@@ -31,7 +31,9 @@ def train(
 
 
 def _transitions(job: Job, from_s: float, shape: NetworkShape) -> Iterator[Transition]:
-    rows = read_scored_choices(job.store, job.network, from_s, job.history_to_s)
+    rows = read_scored_choices(
+        job.store, job.network, from_s, job.history_to_s, shape.input_version
+    )
     for (session, number, state, rung, qoe, _, stream), following in pairwise(rows):
         if following[:2] != (session, number + 1):
             continue
