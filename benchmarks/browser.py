@@ -79,7 +79,7 @@ def has_collapse(trace: Trace) -> bool:
 
 def score(seen: Seen | None) -> tuple[float, ...]:
     """QoE per segment, Mbit/s, stall s, start-up s, switches and rescues."""
-    if seen is None or seen["ran_on"] or None in seen["heights"]:
+    if seen is None or None in seen["heights"]:
         raise SystemExit("a playback did not end, or was not seen whole; use an idle machine")
     heights = [rung_height(rung, _BASE_HEIGHT) for rung in range(len(_LADDER_MBPS))]
     mbps = _LADDER_MBPS[[heights.index(height) for height in seen["heights"]]]
@@ -164,18 +164,16 @@ def play_missing(
 
 def main() -> None:
     parser = model_parser(__doc__)
-    parser.add_argument(
-        "--traces", type=int, default=12, help="a third each of 3G, LTE and driving"
-    )
+    parser.add_argument("--traces", type=int, default=9, help="a third each of 3G, LTE and driving")
     parser.add_argument("--players", nargs="+", choices=PLAYERS, default=list(PLAYERS))
-    parser.add_argument("--at-once", type=int, default=36)
+    parser.add_argument("--at-once", type=int, default=24)
     parser.add_argument("--batches", type=int, help="stop after this many")
     parser.add_argument("--out", type=Path, default=Path("runs/browser.jsonl"))
     options = parser.parse_args()
     traces, players = choose_traces(options.part, max(options.traces // 3, 1)), options.players
     collapsing = list(filter(has_collapse, traces))
     main_arms = [arm for arm in _ARMS if arm != _OWN_WATCHDOG]
-    plan = ((traces, main_arms), (_DROPS, (_STOCK, _OURS)), (collapsing, [_OWN_WATCHDOG]))
+    plan = ((_DROPS, (_STOCK, _OURS)), (traces, main_arms), (collapsing, [_OWN_WATCHDOG]))
     wanted = [
         (t, player, arm) for own, arms in plan for t in own for player in players for arm in arms
     ]

@@ -32,10 +32,10 @@ from benchmarks.chromium import showing
 from benchmarks.datasets import DATA_DIR
 from modem_bridge.traces import Trace
 
-SEGMENT_S, SEGMENTS = 4, 36
+SEGMENT_S, SEGMENTS = 4, 30
 ROUND_TRIP_MS = 80
-_STAGGER_S = 0.4  # so that start-up delay is the link's, not the CPU's
-_TIME_LIMIT_S = 320
+_STAGGER_S = 0.6  # so that start-up delay is the link's, not the CPU's
+_TIME_LIMIT_S = 280
 _CLONE_NEWNET, _TUNSETIFF, _TUN_WITHOUT_HEADER = 0x40000000, 0x400454CA, 0x1001
 _FRAME = '<body style="margin:0;overflow:hidden"><video muted autoplay width=32 height=18></video>'
 _FRAME += '<script type="module" src="/browser_page.js"></script>'
@@ -49,6 +49,17 @@ class Job:
     queue_kb: int
     player: str
     arm: Mapping[str, object] | None  # a trial arm's settings; None is the stock player
+
+
+class _OriginHandler(MediaHandler):
+    def send_head(self, status: int, name: str, headers: Mapping[str, object]) -> None:
+        """A CDN lets the browser keep everything. Only init segments are ever fetched twice."""
+        kept = {"Cache-Control": "max-age=3600"} if name.startswith("init") else {}
+        super().send_head(status, name, {**headers, **kept})
+
+
+class _Origin(MediaServer):
+    handler = _OriginHandler
 
 
 class _PageHandler(MediaHandler):
@@ -103,15 +114,14 @@ def _play(jobs: Sequence[Job], video: Path, model: str) -> list[Seen | None]:
         subprocess.run(["gcc", "-O2", "-o", relay, DATA_DIR.parent / "wire/relay.c"], check=True)
 
         server_ends = _enter_new_host("eth", 1, len(jobs))
-        servers = [MediaServer(video, {}, None, f"10.0.{link}.1") for link in range(len(jobs))]
+        servers = [_Origin(video, {}, None, f"10.0.{link}.1") for link in range(len(jobs))]
         viewer_ends = _enter_new_host("wwan", 2, len(jobs))
         scripts = {name: player_script(name) for name in PLAYERS}
         pages = stack.enter_context(closing(_PageServer(video, scripts, None)))
-        pages.seen = queue.Queue()
+        pages.seen, pages.cache_control = queue.Queue(), "max-age=3600"
 
         frames = []
         for link, (job, server) in enumerate(zip(jobs, servers, strict=True)):
-            server.cache_control = pages.cache_control = "max-age=3600"  # as on a CDN
             ends = server_ends[link], viewer_ends[link]
             stack.enter_context(_start_relay(relay, ends, job))
             setup = {"number": link, "name": job.player, "media": server.url}

@@ -47,8 +47,8 @@ function connect(player, playerName, options, hooks) {
   /** @type {WeakMap<object, Listed[]>} Shaka drops a stream's index when it switches away. */
   const listings = new WeakMap();
   let parts = new Parts();
-  /** A switch now would make Shaka discard the segment that has just arrived. */
-  let awaitsAppend = false;
+  /** @type {any} The segment that has just arrived. A switch before its append would discard it. */
+  let unappended = null;
   let isNewSource = false;
   const prefetch = new BorrowedSetting(
     () => player.getConfiguration().streaming.segmentPrefetchLimit,
@@ -56,7 +56,7 @@ function connect(player, playerName, options, hooks) {
   );
   hooks.onRemove(() => prefetch.giveBack());
   const advisor = new Advisor(playerName, options, hooks, () => {
-    if (!awaitsAppend && !fetches.size) steer();
+    if (!unappended && !fetches.size) steer();
   });
   const manager = new ManagerTap(player, hooks, onProgress);
 
@@ -170,9 +170,9 @@ function connect(player, playerName, options, hooks) {
     const isPart = reference.isPartial();
     if (isPart) segment = parts.add(segment, endsItsSegment(reference, stream.segmentIndex));
     if (!segment) return advisor.arrived(request);
-    awaitsAppend = true;
+    unappended = reference;
     await advisor.report(request, () => readStream(isChunked || isPart), segment);
-    if (isChunked) setTimeout(hooks.guard(onAppended)); // no append follows the end of its download
+    if (isChunked) setTimeout(hooks.guard(moveOn)); // no append follows the end of its download
   }
 
   /**
@@ -186,16 +186,18 @@ function connect(player, playerName, options, hooks) {
     return part.isLastPartial() || soFarS > 0.9 * player.getStats().maxSegmentDuration;
   }
 
-  function onAppended(/** @type {any} */ event) {
-    if (event && event.contentType !== "video") return;
-    for (const fetch of fetches.values()) {
-      const { segment } = fetch;
-      fetch.isChunked ||=
-        segment.getStartTime() <= event?.start && event.start < segment.getEndTime();
-    }
-    if (!awaitsAppend || advisor.isHolding) return;
-    awaitsAppend = false;
-    steer();
+  function onAppended(/** @type {any} */ { contentType, start, end }) {
+    if (contentType !== "video") return;
+    const middleS = (start + end) / 2;
+    const isIt = (/** @type {any} */ own) =>
+      own.getStartTime() <= middleS && middleS < own.getEndTime();
+    for (const fetch of fetches.values()) fetch.isChunked ||= isIt(fetch.segment);
+    if (unappended && isIt(unappended)) moveOn();
+  }
+
+  function moveOn() {
+    unappended = null;
+    if (!advisor.isHolding) steer();
   }
 
   /**
@@ -244,7 +246,7 @@ function connect(player, playerName, options, hooks) {
       manager.unload();
       fetches.clear();
       prefetch.giveBack();
-      [parts, awaitsAppend] = [new Parts(), false];
+      [parts, unappended] = [new Parts(), null];
     },
     downloadheadersreceived: onHeaders,
     downloadfailed: onFailed,
