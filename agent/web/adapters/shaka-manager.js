@@ -4,6 +4,21 @@
 const BOUNDLESS_BITS_PER_S = 1e15;
 
 /**
+ * Runs `action` now, or when a running `load` is over. A change of settings can make one fail.
+ * @param {any} player
+ * @param {() => void} action
+ */
+export function outsideLoad(player, action) {
+  if (!player.getAssetUri() || player.isFullyLoaded()) return action();
+  const events = ["loaded", "segmentappended"];
+  function run() {
+    for (const name of events) player.removeEventListener(name, run);
+    action();
+  }
+  for (const name of events) player.addEventListener(name, run);
+}
+
+/**
  * Steers the ABR manager of the source that plays. The manager stays Shaka's own, or the
  * application's: it goes on measuring, and decides whenever no variant is set here.
  */
@@ -41,8 +56,10 @@ export class ManagerTap {
     const abrFactory = () => this.#tapOnInit(makeManager());
     player.configure({ abrFactory });
     hooks.onRemove(() => {
-      const isOurs = player.getConfiguration().abrFactory === abrFactory;
-      if (isOurs) player.configure({ abrFactory: makeManager });
+      outsideLoad(player, () => {
+        const isOurs = player.getConfiguration().abrFactory === abrFactory;
+        if (isOurs) player.configure({ abrFactory: makeManager });
+      });
     });
   }
 

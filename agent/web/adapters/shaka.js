@@ -1,6 +1,6 @@
 import { Advisor } from "./client.js";
 import { attachTo, BorrowedSetting } from "./hooks.js";
-import { ManagerTap } from "./shaka-manager.js";
+import { ManagerTap, outsideLoad } from "./shaka-manager.js";
 import { Parts } from "./timeline.js";
 
 /**
@@ -24,14 +24,10 @@ const MEDIA_SEGMENT = 1;
 export function attach(/** @type {any} */ player, options = {}) {
   const { version } = player.constructor;
   return attachTo(player, { name: "Shaka Player", version, oldest: [4, 16] }, (hooks) => {
-    let isConnected = false;
-    function connectOnce() {
-      if (!isConnected) connect(player, `Shaka ${version}`, options, hooks);
-      isConnected = true;
-    }
-    // A change of settings in the middle of `load` can make it fail.
-    if (!player.getAssetUri() || player.isFullyLoaded()) connectOnce();
-    else hooks.listen(player, { loaded: connectOnce, segmentappended: connectOnce });
+    outsideLoad(
+      player,
+      hooks.guard(() => connect(player, `Shaka ${version}`, options, hooks)),
+    );
   });
 }
 
@@ -54,7 +50,7 @@ function connect(player, playerName, options, hooks) {
     () => player.getConfiguration().streaming.segmentPrefetchLimit,
     (limit) => player.configure("streaming.segmentPrefetchLimit", limit),
   );
-  hooks.onRemove(() => prefetch.giveBack());
+  hooks.onRemove(() => outsideLoad(player, () => prefetch.giveBack()));
   const advisor = new Advisor(playerName, options, hooks, () => {
     if (!unappended && !fetches.size) steer();
   });
