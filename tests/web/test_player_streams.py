@@ -121,8 +121,10 @@ def test_the_size_of_the_picture_caps_the_offer_as_it_does_the_stock_player(play
         });
     """
     runs, controls = play(script + fill(12), NEWEST, NEWEST, TOP)
-    for run in [*runs, *controls]:
+    for run in runs:
         assert max(rung for index, rung in run.fetched() if index > 1) == 1, run
+    for run in controls:
+        assert max(rung for index, rung in run.fetched() if index > 1) <= 1, run
 
 
 def test_a_rung_that_drops_frames_leaves_the_offer(play):

@@ -193,7 +193,7 @@ function connect(player, playerName, options, hooks) {
 
   function moveOn() {
     unappended = null;
-    if (!advisor.isHolding) steer();
+    if (advisor.choice || !advisor.isHolding) steer();
   }
 
   /**
