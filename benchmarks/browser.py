@@ -115,7 +115,7 @@ def comparison(
 
 
 def margins(results: Results, players: Sequence[str]) -> Iterator[list[str]]:
-    """From the drop until the first of the players could have fetched the video's end."""
+    """From the drop until shortly before the video's end, where every buffer runs down."""
     span = slice(_DROP_AT_S // SEGMENT_S, SEGMENTS - 6)
     for drop in _DROPS:
         for player in players:
