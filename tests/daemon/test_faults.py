@@ -19,7 +19,7 @@ from support import LADDER_KBPS, Rig, download, linkwise, query, save_model, ser
 from agent import sleep
 from agent.client import Client, LinkSample, messages
 from agent.serving import requests, session_table
-from agent.trial import store
+from agent.store import writer
 from agent.trial.verify import verify_decisions
 from agent.tuning.state import load_column, load_state
 from modem_bridge.errors import InputError
@@ -127,7 +127,7 @@ def test_a_damaged_model_or_settings_file_stops_the_start_with_its_name(tmp_path
 def test_a_jump_of_the_wall_clock_ages_no_row_out(rig, monkeypatch, jump_s):
     playback, real_time = rig.open(), time.time
     rig.watch(3, playback)
-    monkeypatch.setattr(store, "_PRUNE_INTERVAL_S", 0)
+    monkeypatch.setattr(writer, "_PRUNE_INTERVAL_S", 0)
     monkeypatch.setattr(time, "time", lambda: real_time() + jump_s)
     rig.daemon.controller._store.flush()
     monkeypatch.setattr(time, "time", real_time)  # gRPC's client sets its deadlines by it

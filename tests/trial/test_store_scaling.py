@@ -1,5 +1,4 @@
-from agent.store import open_for_reading
-from agent.trial import rows
+from agent.store import flat_rows, open_for_reading
 from benchmarks.trial_report import write_store
 
 
@@ -14,7 +13,7 @@ def test_sqlites_work_to_read_a_store_grows_with_its_rows_and_no_faster(tmp_path
     def work(decisions):
         write_store(path := tmp_path / f"{decisions}.sqlite", decisions)
         ticks.clear()
-        assert sum(1 for _ in rows.store_rows(path)) > 0.9 * decisions
+        assert sum(1 for _ in flat_rows.store_rows(path)) > 0.9 * decisions
         return len(ticks)
 
     monkeypatch.setattr(rows, "open_for_reading", counting)
