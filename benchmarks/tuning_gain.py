@@ -138,7 +138,9 @@ def _user_row(user: User) -> list[object]:
 
 def _group_row(name: str, users: Sequence[User]) -> list[object]:
     row: list[object] = [name, len(users)]
-    for spans in zip(*((user.life, user.early, user.late, user.ungated) for user in users), strict=True):
+    for spans in zip(
+        *((user.life, user.early, user.late, user.ungated) for user in users), strict=True
+    ):
         known = [span for span in spans if span]
         if not known:
             row.append("")
@@ -190,7 +192,12 @@ def main() -> None:
                 users.append(study(options.model, stream, trace, life_s, with_plan=with_plan))
                 yield _user_row(users[-1])
 
-    spans = ["Life: offline QoE, gain", "After 30 minutes", "After the life", "The same, with no gate"]
+    spans = [
+        "Life: offline QoE, gain",
+        "After 30 minutes",
+        "After the life",
+        "The same, with no gate",
+    ]
     more = ["Lived", "Gap to plan closed", "First promotion, min", "Promotions/rollbacks", "CPU"]
     print_table(["User", *spans, *more], user_rows())
     print_table(["Group", "Users", *spans], (_group_row(*group) for group in groups.items()))

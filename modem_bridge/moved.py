@@ -17,6 +17,7 @@ MOVED_MODULES = {
     "agent.trial.rows": "agent.store.flat_rows",
     "agent.trial.store": "agent.store",
     "agent.web.demo.run": "agent.browser_demo",
+    "modem_bridge.sources.survey": "modem_bridge.doctor.survey",
     "offline_models.playback.alternating": "offline_models.experts.alternating",
     "offline_models.playback.episodes": "offline_models.simulation.episodes",
     "offline_models.playback.experts": "offline_models.experts.search",

@@ -13,7 +13,7 @@ from agent.cli import options, output
 
 if TYPE_CHECKING:
     from modem_bridge.doctor.advice import Advice
-    from modem_bridge.sources.survey import Finding
+    from modem_bridge.doctor.survey import Finding
 
 
 def doctor(
@@ -31,7 +31,7 @@ def doctor(
     from modem_bridge.doctor.advice import advise
     from modem_bridge.doctor.ports import find_modems
     from modem_bridge.doctor.report import check_writable, write_report
-    from modem_bridge.sources.survey import is_modem_manager_running, run_trials, untried_findings
+    from modem_bridge.doctor.survey import is_modem_manager_running, run_trials, untried_findings
 
     if report:
         check_writable(report)

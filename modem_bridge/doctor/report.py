@@ -9,6 +9,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from modem_bridge.doctor.ports import Modem
+from modem_bridge.doctor.survey import Trial
 from modem_bridge.durable import write_atomically
 from modem_bridge.errors import InputError
 from modem_bridge.network.kinds import driver_of
@@ -16,7 +17,6 @@ from modem_bridge.network.uplink import find_uplinks
 from modem_bridge.parsers.redact import redact, redact_packets
 from modem_bridge.parsers.report import FORMAT_VERSION, VERSION_KEY, ReportedSource, is_report
 from modem_bridge.sources.specs import BUILT_IN_KINDS
-from modem_bridge.sources.survey import Trial
 
 # Names that the kernel numbers. Any other may hold a MAC address, a serial number or a user's name.
 _PLAIN_NAME = re.compile(
