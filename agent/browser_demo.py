@@ -29,13 +29,12 @@ class _SyntheticModem(ReplaySource):
 
     name = "synthetic modem"
     media: MediaServer
+    paced: PacedLink
 
     def poll(self, now_s: float) -> list[LinkSample]:
         video = [request for request in self.media.requests[-8:] if request.size_bytes > 50_000]
         if video:
-            self.transfer(
-                video[-1].start_s + self.media.link.first_byte_s, video[-1].end_s or now_s
-            )
+            self.transfer(video[-1].start_s + self.paced.first_byte_s, video[-1].end_s or now_s)
         else:
             self.transfer(now_s, now_s)
         return super().poll(now_s)
@@ -55,14 +54,15 @@ def run_demo(
             video,
             video_arguments(ladder_kbps, _SEGMENT_S, _SEGMENTS, base_height=108, frame_rate=12),
         )
-        with closing(MediaServer(video, players, PacedLink(trace))) as media:
+        paced = PacedLink(trace)
+        with closing(MediaServer(video, players, paced)) as media:
             web = {"port": port, "allowed_origins": [media.url], "dashboard_framed_by": media.url}
             settings = load_settings(None, {"state_dir": scratch, "sources": [], "web": web})
             with start_daemon(settings) as daemon:
                 controller = daemon.controller
-                media.link.started_s = time.monotonic()
-                modem = _SyntheticModem(trace, LINK_FIELDS, media.link.started_s)
-                modem.media = media
+                paced.started_s = time.monotonic()
+                modem = _SyntheticModem(trace, LINK_FIELDS, paced.started_s)
+                modem.media, modem.paced = media, paced
                 with closing(SourceReader(modem, controller.link.add, time.monotonic)) as reader:
                     controller.readers.append(reader)
                     query = urlencode({"player": player, "daemon": controller.web_url}, safe=":/")

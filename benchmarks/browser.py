@@ -85,7 +85,7 @@ def score(seen: Seen | None) -> tuple[float, ...]:
     mbps = _LADDER_MBPS[[heights.index(height) for height in seen["heights"]]]
     stall_s = seen["stall_s"]
     qoe = segment_qoe(mbps[1:], mbps[:-1], stall_s / (SEGMENTS - 1), _LADDER_MBPS[-1], 1)
-    switches = np.count_nonzero(np.diff(mbps))
+    switches = int(np.count_nonzero(np.diff(mbps)))
     return qoe.mean(), mbps[1:].mean(), stall_s, seen["startup_s"], switches, seen["rescues"]
 
 
