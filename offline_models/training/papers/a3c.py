@@ -104,7 +104,7 @@ class A3cRuns:
             players = rungs[0].shape[1]
             value = network.value(States.joined(states))
             # Values stop at the video's end even if the state does not show it. Run on past it,
-            # they feed on the full buffers that only endings have, and A3C's critic diverges.
+            # they feed on the full buffers that only endings have, and A3C collapses.
             goes_on = simulator.video_segments > simulator.next_segment
             targets = [value[:, -players:] * torch.from_numpy(goes_on).view(-1, players)]
             for reward in reversed(rewards):

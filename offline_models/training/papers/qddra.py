@@ -11,8 +11,9 @@ def qddra_recipe(rungs: int) -> Recipe:
     return Recipe(
         pensieve_shape(rungs).model_copy(update={"published_state": "qddra"}),
         players=64,
-        learning_rate=(1e-3, 1e-4),
-        entropy_weight=(0.5, 0.1),
+        learning_rate=(3e-4, 3e-4),
+        # A random policy stalls for minutes. With less entropy it hides on the lowest rung.
+        entropy_weight=(10, 0.5),
         discount=0.99,
         a3c=A3c(return_steps=4, stall_weight=_STALL_WEIGHT),
     )
