@@ -1,4 +1,4 @@
-"""The ABABR paper's comparison (docs/papers/ababr.md). About 8 CPU-minutes."""
+"""The ABABR paper's comparison (docs/papers/ababr.md)."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -44,14 +44,19 @@ ABLATIONS = {
 }
 
 
-def _set_ups() -> Iterator[tuple[str, Suite, list[Trace], Stream, dict[str, Learned]]]:
+def _set_ups(
+    skipped: list[str],
+) -> Iterator[tuple[str, Suite, list[Trace], Stream, dict[str, Learned]]]:
     """The paper tests on HSDPA and FCC-16. FCC-18's traces that the ladder spans stand in."""
     stream = _PENSIEVE.stream
     broadband = [trace for trace in _FCC.traces("test") if trace.mean_mbps < 6]
     test = _PENSIEVE.traces("test") + broadband
-    yield "3G", _PENSIEVE, test, stream, EQUAL_SAMPLES | EQUAL_TIME | ABLATIONS
-    test = windows(LUMOS_5G.traces("test"), 200, most=3)
-    yield "5G", LUMOS_5G, test, four_second_stream(), EQUAL_SAMPLES | EQUAL_TIME
+    ablations = {} if "ablations" in skipped else ABLATIONS
+    if "3G" not in skipped:
+        yield "3G", _PENSIEVE, test, stream, EQUAL_SAMPLES | EQUAL_TIME | ablations
+    if "5G" not in skipped:
+        test = windows(LUMOS_5G.traces("test"), 200, most=3)
+        yield "5G", LUMOS_5G, test, four_second_stream(), EQUAL_SAMPLES | EQUAL_TIME
 
 
 def _score(policies: Sequence[Policy], test: list[Trace], stream: Stream) -> Arrays:
@@ -78,7 +83,7 @@ def _print(title: str, qoe: dict[str, Floats], facts: dict[str, Arrays], test: l
 
 def main() -> None:
     study, panels = Study("ababr", study_parser(__doc__, seeds=3).parse_args()), {}
-    for title, suite, test, stream, methods in _set_ups():
+    for title, suite, test, stream, methods in _set_ups(study.skipped):
         validation = windows(suite.traces("validation"), 300, most=4)
         qoe: dict[str, Floats] = {}
         facts: dict[str, Arrays] = {}

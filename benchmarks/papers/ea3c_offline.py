@@ -1,4 +1,4 @@
-"""The eA3C paper's offline study. Every method and seed is one run of a single stack."""
+"""The eA3C paper's offline study. Every method and seed is one run of a stack."""
 
 import copy
 from collections.abc import Callable, Iterator
@@ -21,7 +21,7 @@ from offline_models.training.papers.ea3c import ea3c_recipe
 from offline_models.training.recipe import LossKind
 
 RECIPE = ea3c_recipe(len(data.STREAM.ladder))
-OWN_SITE_SEEDS = 2
+_OWN_SITE_SEEDS = 2
 _EPOCHS, _EPOCH_SAMPLES, _CHECKS = 20, 19_200, 20
 _VIDEO_SAMPLES = RECIPE.players * (data.STREAM.segments - 1)
 
@@ -61,16 +61,18 @@ IN_THE_CELL = {
     "Cell: eA3C-3": Method(traces=data.cell_part),
     "Cell: eA3C-3, radio 240 ms early": Method(early_periods=1, traces=data.cell_part),
 }
+# At the paper's rate, a short run does not learn to use even a whole segment's look-ahead.
+FASTER = {
+    "eA3C-0, 10x the learning rate": Method(link_fields=(), rate_factor=10),
+    "eA3C-3, 10x, radio as stored": Method(early_periods=1, rate_factor=10),
+    "eA3C-3, 10x, radio a segment early": Method(early_periods=4, rate_factor=10),
+}
+_ALSO_RIVALS = "eA3C-3", "eA3C-3, 10x the learning rate", "MPC", "RobustMPC"
+_Planned = list[tuple[str, Method, int]]  # with a name and a seed
 
 
-def _train(study: Study) -> Arrays:
+def _train(study: Study, stack: str, planned: _Planned) -> Arrays:
     """By method: its test QoE, its validation curve and its runs' places in the stack."""
-    planned = [(n, m, s) for n, m in (ON_SITES | IN_THE_CELL).items() for s in study.seeds]
-    planned += [
-        (f"own site {number}", Method(traces=partial(data.site_part, site)), seed)
-        for number, site in enumerate(data.users())
-        for seed in range(OWN_SITE_SEEDS)
-    ]
     names, methods, seeds = zip(*planned, strict=True)
     runs = A3cRuns(RECIPE, seeds, [method.loss for method in methods])
     _scale_steps(runs, torch.tensor([float(method.rate_factor) for method in methods]))
@@ -92,7 +94,7 @@ def _train(study: Study) -> Arrays:
 
     videos = study.scaled(_EPOCHS * _EPOCH_SAMPLES // _VIDEO_SAMPLES)
     practice = partial(training.practice, players=RECIPE.players)
-    checkpoint = study.folder / "offline.safetensors"
+    checkpoint = study.folder / f"{stack}.safetensors"
     found = train_stack(runs, practice, videos, check, _CHECKS, checkpoint, [best, best_qoe])
     curves, scores = np.array(found)[:, 0].T, test.score(best)
     results = {f"weights/{name}": tensor.numpy() for name, tensor in best.state_dict().items()}
@@ -121,7 +123,13 @@ def _scale_steps(runs: A3cRuns, factors: torch.Tensor) -> None:
 
 
 def trained(study: Study) -> Arrays:
-    return study.once("offline", partial(_train, study))
+    planned = [(n, m, s) for n, m in (ON_SITES | IN_THE_CELL).items() for s in study.seeds]
+    planned += [
+        (f"own site {number}", Method(traces=partial(data.site_part, site)), seed)
+        for number, site in enumerate(data.users())
+        for seed in range(_OWN_SITE_SEEDS)
+    ]
+    return study.once("offline", partial(_train, study, "offline", planned))
 
 
 def rule_scores(study: Study, name: str, traces: list[Trace]) -> dict[str, Floats]:
@@ -148,10 +156,12 @@ def _print(title: str, qoe: dict[str, Floats], traces: list[Trace], rivals: list
 
 
 def report(study: Study) -> None:
-    results = trained(study)
+    results, faster = trained(study), {} if "faster" in study.skipped else FASTER
+    if planned := [(name, method, seed) for name, method in faster.items() for seed in study.seeds]:
+        results = study.once("faster", partial(_train, study, "faster", planned)) | results
     print(f"Offline: {results['samples']:,} samples a run, {results['total_cpu_s']:.0f} CPU-s.")
     for title, methods, rivals in (
-        ("iCellSpeed", ON_SITES, [*list(ON_SITES)[:4], "eA3C-3", "MPC", "RobustMPC"]),
+        ("iCellSpeed", ON_SITES | faster, [*list(ON_SITES)[:4], *_ALSO_RIVALS]),
         ("Synthetic", IN_THE_CELL, [*list(IN_THE_CELL)[:3], "MPC"]),
     ):
         test = next(iter(methods.values())).traces("test")

@@ -12,8 +12,8 @@ from benchmarks.papers import ea3c_data as data
 from benchmarks.papers import ea3c_offline as offline
 from benchmarks.papers.learned import train_seeds
 from benchmarks.papers.side_by_side import Arena, Setting, train_stack
-from benchmarks.papers.study import Arrays, Study, lead, plot_curves, with_seed_range
-from benchmarks.report import print_table
+from benchmarks.papers.study import Arrays, Study, plot_curves, seed_interval, with_seed_range
+from benchmarks.report import as_difference, print_table
 from modem_bridge.sample import GRANT_FIELDS
 from modem_bridge.traces.trace import Floats, Trace
 from offline_models.evaluation import evaluate
@@ -22,8 +22,8 @@ from offline_models.training.methods import METHODS
 from offline_models.training.papers.otp_runs import OtpRuns
 from offline_models.training.recipe import LossKind
 
-_STEPS, _CHECKS = 64_000, 16
-_MERINA_ITERATIONS = 30
+_STEPS, CHECKS = 64_000, 16
+_MERINA_ITERATIONS = 20
 # Whether the critic is tuned too, and the loss.
 _TUNERS: dict[str, tuple[bool, LossKind]] = {
     "OTP": (False, "joint"),
@@ -34,7 +34,7 @@ _TUNERS: dict[str, tuple[bool, LossKind]] = {
 _LETTER_SEEDS = 2
 
 
-def _tune(study: Study) -> Arrays:
+def _tune(study: Study, checks: int) -> Arrays:
     """By tuner and user, test QoE as [seed, check, video]. No checkpoint is chosen by it."""
     trained, users = offline.trained(study), data.users()
     planned = [
@@ -59,8 +59,9 @@ def _tune(study: Study) -> Arrays:
         partial(online.practice, players=1),
         study.scaled(_STEPS) // (data.STREAM.segments - 1) + 1,
         lambda: [qoe.tolist() for qoe in test.score(runs.network)],
-        _CHECKS,
+        CHECKS,
         study.folder / "online.safetensors",
+        stop_after=checks,
     )
     results: dict[str, list[list[list[float]]]] = {}
     for place, (name, user, _) in enumerate(planned):
@@ -74,7 +75,7 @@ def _merina(study: Study, test: list[Trace]) -> Floats:
     (scenario,), validate, recipe = plan(
         data.all_sites("train"), data.all_sites("validation"), data.STREAM
     )
-    recipe = replace(recipe, players=96, rule=replace(recipe.rule, minibatch=256))
+    recipe = replace(recipe, players=64, rule=replace(recipe.rule, minibatch=256))
     iterations = study.scaled(_MERINA_ITERATIONS)
     policies, _ = train_seeds(study, "MERINA", scenario, validate, recipe, iterations)
     return np.array([evaluate(policy, test, data.STREAM).qoe_mean for policy in policies])
@@ -83,22 +84,31 @@ def _merina(study: Study, test: list[Trace]) -> Floats:
 def _print(title: str, qoe: dict[str, Floats], sites: list[str]) -> None:
     rivals = ("eA3C-3", "MERINA", "OTP")
 
+    def less(name: str, rival: str) -> str:
+        """A difference, since a weak user's QoE is too near zero for a share."""
+        seeds = min(len(qoe[name]), len(qoe[rival]))
+        difference = qoe[name][:seeds] - qoe[rival][:seeds]
+        return as_difference(seed_interval(difference, sites), 2) * (name != rival)
+
     def rows() -> Iterator[list[str]]:
         for name, own in qoe.items():
-            leads = (lead(own, qoe[r][: len(own)], sites) * (name != r) for r in rivals)
-            yield [name, with_seed_range(own, 3), *leads]
+            yield [name, with_seed_range(own, 2), *(less(name, rival) for rival in rivals)]
 
-    print_table([title, "QoE (range of seeds)", *(f"Over {rival}" for rival in rivals)], rows())
+    print_table([title, "QoE (range of seeds)", *(f"Less {rival}" for rival in rivals)], rows())
 
 
-def report(study: Study) -> None:
-    trained, tuned = offline.trained(study), study.once("online", partial(_tune, study))
-    print(f"\nOnline: {study.scaled(_STEPS):,} steps a run, {tuned['total_cpu_s']:.0f} CPU-s.")
+def report(study: Study, checks: int) -> None:
+    trained, tuned = (
+        offline.trained(study),
+        study.once(f"online {checks}", partial(_tune, study, checks)),
+    )
+    steps = np.arange(1, checks + 1) * study.scaled(_STEPS) / CHECKS
+    print(f"\nOnline: {steps[-1]:,.0f} steps a run.")
     users, test = data.users(), data.all_sites("test")
     sites = np.array([data.group_of(trace) for trace in test])
     everywhere = {name: trained[f"qoe/{name}"] for name in ("eA3C-3", "Pensieve")}
     everywhere |= {"MERINA": _merina(study, test)} | offline.rule_scores(study, "iCellSpeed", test)
-    steps, panels, every = np.linspace(0, study.scaled(_STEPS), _CHECKS + 1)[1:], {}, len(users)
+    panels, every = {}, len(users)
     weak = data.USERS_PER_GROUP
     for title, group in {
         "Weak": range(weak),
@@ -113,7 +123,7 @@ def report(study: Study) -> None:
         described = ", ".join(f"{users[n].name} at {users[n].mean_mbps:.0f}" for n in group)
         _print(f"{title} users ({described} Mbit/s)", qoe, list(sites[videos]))
         if title != "All":
-            flat = qoe["eA3C-3"].mean(axis=1, keepdims=True).repeat(_CHECKS, axis=1)
+            flat = qoe["eA3C-3"].mean(axis=1, keepdims=True).repeat(checks, axis=1)
             lines = {"offline": flat} | {
                 name: curves[name].mean(axis=2) for name in ("OTP", "OTPV")
             }

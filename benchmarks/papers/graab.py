@@ -1,4 +1,4 @@
-"""The GRAAB paper's comparison (docs/papers/graab.md). About 8 CPU-minutes.
+"""The GRAAB paper's comparison (docs/papers/graab.md).
 
 Gradients are taken as they arrive, so a run does not repeat exactly.
 """
@@ -75,11 +75,15 @@ def main() -> None:
     study, panels = Study("graab", study_parser(__doc__, seeds=3).parse_args()), {}
     validation, test = (windows(LUMOS_5G.traces(p), 200, most=3) for p in ("validation", "test"))
     for preset in ("linear", "hd", "vr"):
+        if preset in study.skipped:
+            continue
         stream = replace(one_second_stream(), qoe=Qoe(preset))
         plan = METHODS["graab-published"]
         (scenario,), validate, graab = plan(LUMOS_5G.traces("train"), validation, stream)
         scenario, qoe, facts = replace(scenario, streams=_rotations(stream)), {}, {}
-        for name, recipe in _recipes(graab, with_ablations=preset == "linear").items():
+        for name, recipe in _recipes(
+            graab, preset == "linear" and "ablations" not in study.skipped
+        ).items():
             policies, facts[name] = train_seeds(
                 study, f"{preset} {name}", scenario, validate, recipe, study.scaled(_ITERATIONS)
             )

@@ -1,4 +1,4 @@
-"""The QDDRA paper's six pairs of scheduler and player (docs/papers/qddra.md). About 6 CPU-minutes.
+"""The QDDRA paper's six pairs of scheduler and player (docs/papers/qddra.md).
 
 The radio network is simulated; the videos are real. The agent is tested on other channels and other
 videos than it learnt from.
@@ -28,7 +28,7 @@ from offline_models.policies.catalog import load_policy
 from offline_models.training.methods import METHODS, split_for_validation
 
 _SEGMENT_S, _SEGMENTS = 4, 30
-_DROPS = {"single": 20, "multi": 6}
+_DROPS = {"single": 12, "multi": 5}
 _TEST_SEED, _TRAINING_SEED, _TRAINING_S, _ITERATIONS = 0, 1000, 120, 120
 _SUBJECT = "qddra", "A3C"
 
@@ -59,7 +59,7 @@ def _train_agents(study: Study, scenario: str) -> list[Policy]:
         for trace in cell_traces(
             cell, scheduler, programme, _DROPS[scenario], _TRAINING_SEED, _TRAINING_S, 1
         )
-        if trace.mean_mbps > 0.1  # a user whom WMMSE starves teaches nothing
+        if trace.mean_mbps > 0.5  # a user whom WMMSE starves teaches nothing
     ]
     (practice,), validate, recipe = METHODS["qddra"](*split_for_validation(traces), streams[0])
     practice = replace(practice, streams=streams)
@@ -122,7 +122,8 @@ def main() -> None:
     error = fit_rate_quality(mbps, vmaf).at(mbps.T).T - vmaf
     print(f"The rate-quality fit is off by {np.sqrt(np.mean(error**2)):.1f} VMAF (RMS).")
     for scenario in SCENARIOS:
-        _compare(study, scenario, options.policy)
+        if scenario not in study.skipped:
+            _compare(study, scenario, options.policy)
 
 
 if __name__ == "__main__":

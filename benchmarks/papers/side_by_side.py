@@ -88,15 +88,19 @@ def train_stack(
     checks: int,
     checkpoint: Path,
     also_saved: Sequence[torch.nn.Module] = (),
+    stop_after: int | None = None,
 ) -> list[list[list[float]]]:
-    """Returns what `check` gave after each equal part. A run that was stopped carries on."""
+    """Returns what `check` gave after each equal part. A run that was stopped carries on.
+
+    `stop_after` ends it after so many parts.
+    """
     modules, found = torch.nn.ModuleList([runs.modules, *also_saved]), []
     if checkpoint.exists():
         found = load_checkpoint(checkpoint, modules, runs.optimiser)["found"]
-    for part in range(len(found), checks):
+    for part in range(len(found), stop_after or checks):
         for video in range(videos * part // checks, videos * (part + 1) // checks):
             rng = np.random.default_rng(video)
             runs.learn(practice(rng), video / videos, rng)
         found.append(check())
         save_checkpoint(checkpoint, modules, runs.optimiser, {"found": found})
-    return found
+    return found[:stop_after]

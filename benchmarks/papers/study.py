@@ -24,6 +24,7 @@ def study_parser(description: str | None, seeds: int) -> argparse.ArgumentParser
     parser.add_argument("--seeds", type=int, default=seeds)
     parser.add_argument("--scale", type=float, default=1, help="multiplies all training budgets")
     parser.add_argument("--out", type=Path, default=Path("runs/papers"), help="for runs and plots")
+    parser.add_argument("--skip", nargs="*", default=[], help="set-ups or methods to leave out")
     return parser
 
 
@@ -34,6 +35,7 @@ class Study:
         torch.set_num_threads(1)
         torch.set_flush_denormal(True)
         self.seeds: range = range(options.seeds)
+        self.skipped: list[str] = options.skip
         self._scale: float = options.scale
         self.folder: Path = options.out / f"{paper}-{options.seeds}-seeds-scale-{options.scale:g}"
         self.folder.mkdir(parents=True, exist_ok=True)

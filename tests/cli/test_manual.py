@@ -15,7 +15,7 @@ from typer.main import get_command
 from agent.cli.main import app
 from modem_bridge.traces.synthetic import cellular_trace
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def commands(page):

@@ -1,12 +1,11 @@
 import json
 import multiprocessing
 import os
-import signal
 import socket
 import subprocess
 import sys
-from contextlib import closing
 from dataclasses import replace
+from threading import Event, Thread
 
 import numpy as np
 import pytest
@@ -28,7 +27,6 @@ from offline_models.policies.catalog import load_policy
 from offline_models.simulation.episodes import play_and_score, simulate
 from offline_models.training.loop import train
 from offline_models.training.methods import METHODS, with_changes
-from offline_models.training.papers import graab
 from offline_models.training.papers.ababr import AbabrLearner
 from offline_models.training.papers.graab import GraabLearner, WorkerError
 from offline_models.training.recipe import Progress, Recipe, Run, Sharing
@@ -85,33 +83,27 @@ def test_copies_start_as_far_apart_as_asked(spread):
     assert torch.corrcoef(weights)[0, 1].item() == pytest.approx((1 - spread**2) ** 0.5, abs=0.03)
 
 
-@pytest.mark.slow
-def test_gradients_taken_as_they_arrive_do_not_wait_for_a_stopped_worker(monkeypatch):
-    scenarios, _, recipe = METHODS["graab-published"](TRACES, TRACES, STREAM)
-    recipe = with_changes(recipe, ["players=2", "rule.minibatch=16", "sharing.workers=2"])
-    rng, sources = np.random.default_rng(0), []
-    with closing(GraabLearner(scenarios, recipe)) as learner:
-        learner.iterate(Progress(), rng)
-        first = min(multiprocessing.active_children(), key=lambda worker: worker.pid)
+def test_gradients_taken_as_they_arrive_do_not_wait_for_a_slow_worker():
+    sharing = Sharing(copies=2, workers=2, order="arrival")
+    learner, order, fast_is_done = GraabLearner([], Recipe(SMALL, sharing=sharing)), [], Event()
 
-        def share(_, own_copy, rate):
-            sources.append(own_copy)
-            if len(sources) == 5:  # all that the other worker has
-                os.kill(first.pid, signal.SIGCONT)
+    def work(number, connection):
+        connection.recv()
+        weights = connection.recv()
+        if number == 0:
+            fast_is_done.wait(20)
+        connection.send(np.zeros_like(weights))
+        connection.recv()
+        order.append(number)
+        fast_is_done.set()
+        connection.send(1)
 
-        monkeypatch.setattr(learner, "share", share)
-        monkeypatch.setattr(graab, "_SILENCE_LIMIT_S", 60)
-        # Stopped only once it has its weights, since sending them waits for it to read.
-        send = learner._send_weights
-
-        def send_then_stop(connection):
-            send(connection)
-            if not sources and learner._copy_of(connection) == 0:
-                os.kill(first.pid, signal.SIGSTOP)
-
-        monkeypatch.setattr(learner, "_send_weights", send_then_stop)
-        learner.iterate(Progress(), rng)
-    assert sources == [1] * 5 + [0] * 5
+    for number in range(2):
+        ours, theirs = multiprocessing.Pipe()
+        learner._workers[ours] = number, None
+        Thread(target=work, args=(number, theirs), daemon=True).start()
+    assert learner.iterate(Progress(), np.random.default_rng(0)) == 2
+    assert order == [1, 0]
 
 
 def test_ababrs_loss_is_the_experts_term_the_adversarys_and_the_bottlenecks():

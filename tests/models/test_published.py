@@ -21,11 +21,14 @@ from offline_models.playback.qoe import Qoe
 from offline_models.playback.stream import Stream
 from offline_models.simulation.episodes import simulate
 from offline_models.simulation.future_link import build_foresight
+from offline_models.training.methods import METHODS
 from offline_models.training.papers.a3c import A3cRuns, pensieve_recipe
 from offline_models.training.papers.ea3c import ActorCriticLoss, ea3c_recipe
 from offline_models.training.papers.otp_runs import OtpRuns
 from offline_models.training.papers.qddra import qddra_recipe
-from offline_models.training.rollout import to_batch
+from offline_models.training.rollout import collect, to_batch
+from offline_models.training.scenarios import EpisodeSampler
+from offline_models.training.update import update
 
 LADDER = Ladder([2000, 5000, 9000, 16000])
 STREAM = Stream(LADDER, qoe=Qoe("log"))
@@ -111,6 +114,22 @@ def test_entropy_is_a_bonus():
     logits, zero = torch.tensor([[[1.0, 0]]], requires_grad=True), torch.zeros(1, 1)
     ActorCriticLoss(["joint"])(logits, torch.tensor([[0]]), zero, zero, 1).backward()
     assert logits.grad[0, 0, 0] > 0  # so a step evens the two out
+
+
+def test_merinas_update_pulls_its_latent_towards_the_prior():
+    """With no advantage and no entropy bonus, only MERINA's own terms can move the actor."""
+    (scenario,), _, recipe = METHODS["merina-published"]([cellular_trace(0, 90)], [], STREAM)
+    network, rng = Backbone(recipe.shape), np.random.default_rng(0)
+    rollout = collect(network, EpisodeSampler([scenario]).sample(rng, 2), rng, 1, 1)
+    rollout = rollout._replace(advantage=torch.zeros_like(rollout.advantage))
+    encoder, optimiser = network.actor.encoder, torch.optim.Adam(network.parameters(), 1e-2)
+
+    def distance():
+        return encoder.latent.distance_from_prior(encoder.convolution(rollout.batch.rows)).item()
+
+    before = distance()
+    update(network, optimiser, rollout, replace(recipe.rule, passes=10), 0, rng)
+    assert distance() < before / 2
 
 
 def test_a_run_learns_the_same_whatever_runs_beside_it():
