@@ -13,6 +13,7 @@ from agent.cli.stopping import set_on_signal
 
 _DURATION_S = 1080
 _FADE_EVERY_S = 50
+_SWITCH_STAGE = 100  # on so rough a link, the gate needs longer than the demo lasts
 
 
 def demo(
@@ -38,13 +39,14 @@ def demo(
     print(
         f"The link in this demo is synthetic (seed {seed}): {_DURATION_S // 60} minutes of "
         "LTE-like data,\nwith a deep fade about once a minute, a habit that the offline model "
-        "does not know.\nThe daemon, gRPC and the tuner are real.\n",
+        "does not know.\nThe daemon, gRPC and the tuner are real. To keep it short, the first "
+        f"column\nserves from stage {_SWITCH_STAGE} without waiting for the gate.\n",
         file=sys.stderr if as_json else sys.stdout,
         flush=True,
     )
     trace = cellular_trace(seed, _DURATION_S, fade_every_s=_FADE_EVERY_S)
     stream = Stream(Ladder((1000, 2500, 5000, 8000, 16000, 40000)), buffer_target_s=18, rescue=True)
-    settings = load_settings(None, {"tuning.seed": seed})
+    settings = load_settings(None, {"tuning.seed": seed, "tuning.switch_stage": _SWITCH_STAGE})
     replay_and_report(trace, stream, None, settings, fresh=True, plot=plot, as_json=as_json)
 
 

@@ -7,9 +7,10 @@ import zipfile
 from pathlib import Path
 
 import pytest
-from support import ROOT, linkwise_json, write_trace
+from support import ROOT, linkwise_json
 
 from modem_bridge.traces import join_traces, read_traces
+from modem_bridge.traces.recording import format_trace
 from offline_models.card import read_card
 
 
@@ -54,9 +55,10 @@ def test_on_a_real_site_the_column_of_a_quarter_hour_beats_the_offline_policy_on
     data_dir, tmp_path
 ):
     site = join_traces(read_traces([data_dir / "icellspeed/ATT/loc_02"]))
-    past = write_trace(tmp_path / "past.txt", site.cut(0, 1000))
-    future = write_trace(tmp_path / "future.txt", site.cut(1000, 4600))
-    stream = ["--ladder-kbps=1000,2500,5000,8000,16000,40000", "--buffer-s=18", "--link=counter"]
+    past, future = tmp_path / "past.csv", tmp_path / "future.csv"
+    past.write_text(format_trace(site.cut(0, 1020)))
+    future.write_text(format_trace(site.cut(1020, 4600)))
+    stream = ["--ladder-kbps=1000,2500,5000,8000,16000,40000", "--buffer-s=18"]
     column = linkwise_json("replay", past, *stream, "--state-dir", tmp_path / "state")[
         "serving_model"
     ]
