@@ -59,7 +59,8 @@ def test_a_low_latency_stream_is_steered_and_stays_near_the_edge(play, form, pla
             len(named) >= 4 and [own["rungId"] for own in reports[1:]] == named[: len(reports) - 1]
         ), run
         assert {own["durationS"] for own in reports} == {2}, run
-        assert run.notes["lostS"] < stock.notes["lostS"] + 1.5 + run.lag_s, run
+        stock_lost_s = max(stock.notes["lostS"], 0)  # a late starter jumps to the edge
+        assert run.notes["lostS"] < stock_lost_s + 1.5 + run.lag_s, run
         names = [re.sub(r"stream\d", "", own.name) for _, _, own in run.segments() if own.end_s][8:]
         assert len(names) == len(set(names)), run  # once under way, nothing is fetched twice
         assert run.sent("OpenSession")[0]["chunked"], run

@@ -139,7 +139,8 @@ def test_a_rung_that_drops_frames_leaves_the_offer(play):
           dashjs: () => setDashjsAbr({rules: {droppedFramesRule: {active: true}}}),
           hlsjs: () =>
             Object.assign(player.config, {capLevelOnFPSDrop: true, fpsDroppedMonitoringPeriod: 99}),
-          shaka: () => player.configure("abr.advanced.droppedFramesInterval", 0.3),
+          shaka: () =>
+            player.configure({abr: {droppedFrames: true, advanced: {droppedFramesInterval: 0.3}}}),
         });
         setBuffer(4); await play();
         await until(() => decisions.at(-1)?.bitrateKbps < 1200 && decisions.at(-1).rungId);

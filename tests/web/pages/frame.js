@@ -47,6 +47,8 @@ setInterval(() => {
 }, 100);
 
 const player = await createPlayer(name, playerScript);
+// A busy machine drops frames, for which Shaka would bar a rung that a test expects.
+if (player.getConfiguration?.().abr.droppedFrames) player.configure("abr.droppedFrames", false);
 const sleep = (seconds) => new Promise((resolve) => setTimeout(resolve, seconds * 1000));
 const pick = (byPlayer) => byPlayer[name]?.();
 let attachment;
