@@ -79,6 +79,7 @@ def test_speeds_and_segment_lengths_are_replayed_as_they_were_played(tmp_path):
     assert streams[0].sizes_bytes[:2, 0] == pytest.approx([125_000, 375_000])  # 500 kbit/s
 
 
+@pytest.mark.slow
 def test_a_column_is_judged_only_on_what_came_after_it_and_trains_within_the_window(
     tmp_path, monkeypatch
 ):

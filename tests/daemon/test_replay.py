@@ -66,6 +66,7 @@ def test_each_start_is_played_by_the_policy_that_served_then():
     assert measure_paired(stepped_trace((400, 9)), STREAM, (), [Tenure(0, low)]).margin is None
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_and_a_later_change_to_the_trace_alters_no_earlier_decision(
     tmp_path, monkeypatch
 ):

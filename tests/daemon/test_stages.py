@@ -124,6 +124,7 @@ def test_a_torn_or_nan_column_never_serves(state_dir, damage):
     assert "withdrawn" in status.explanation
 
 
+@pytest.mark.slow
 def test_a_column_that_loses_on_new_history_is_rolled_back(state_dir):
     (column,) = state_dir.glob("tuning/cellular/column-*")
     network, card = load_network(column)

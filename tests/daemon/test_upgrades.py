@@ -99,6 +99,7 @@ def test_a_stored_column_serves_beside_a_new_backbone_only_if_it_beats_it(
         assert (folder is not None and folder.name == "column-0") == serves
 
 
+@pytest.mark.slow
 def test_the_first_releases_history_trains_a_column_for_the_new_backbone_at_once(tmp_path):
     state_dir = shutil.copytree(RELEASED, tmp_path / "state")
     with Rig(state_dir, in_process, **ON) as rig:
@@ -117,6 +118,7 @@ def test_the_first_releases_history_trains_a_column_for_the_new_backbone_at_once
     assert json.loads((state_dir / "tuning/state.json").read_text())["format_version"] == 2
 
 
+@pytest.mark.slow
 def test_a_damaged_candidate_is_dropped_and_tuning_goes_on(tmp_path):
     with Rig(tmp_path, in_process, **ON) as rig:
         watch(rig, 12)
