@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from agent.cli import options
+from agent.cli.play import require_libraries
 from agent.cli.replay import replay_and_report
 from agent.cli.stopping import set_on_signal
 
@@ -23,10 +24,18 @@ def demo(
     browser: Annotated[
         bool, typer.Option("--browser", help="Play in a real browser, beside the dashboard.")
     ] = False,
-    player: Annotated[str, typer.Option(help="With --browser: dashjs, hlsjs or shaka.")] = "dashjs",
+    player: Annotated[
+        str, typer.Option(help="mpv, vlc or ffplay. With --browser: dashjs, hlsjs or shaka.")
+    ] = "dashjs",
     web_port: Annotated[int, typer.Option(help="With --browser; 0 is any free port.")] = 0,
 ) -> None:
     """Run the whole path on a synthetic cellular link. Needs no modem and no data."""
+    if player in ("mpv", "vlc", "ffplay"):
+        require_libraries()
+        from agent.cli.player_demo import run_player_demo
+
+        run_player_demo(player, seed, as_json)
+        return
     if browser:
         _serve_browser_demo(player, seed, web_port)
         return

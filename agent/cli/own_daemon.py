@@ -22,6 +22,7 @@ from agent.client import Client
 _log = logging.getLogger(__name__)
 _START_S = 15.0
 _STOP_S = 10.0
+_LOOK_AGAIN_S = 0.1
 
 
 class DaemonAccess:
@@ -37,13 +38,21 @@ class DaemonAccess:
         alive = self._process is not None and self._process.poll() is None
         return alive and time.monotonic() - self._launched_at_s < _START_S
 
-    def start_if_absent(self) -> None:
+    def _answers(self) -> bool:
         try:
             with self.connect() as client:
                 client.status()
-            return
         except grpc.RpcError:
-            pass
+            return False
+        return True
+
+    def wait_until_started(self) -> None:
+        while self.is_starting() and not self._answers():
+            time.sleep(_LOOK_AGAIN_S)
+
+    def start_if_absent(self) -> None:
+        if self._answers():
+            return
         self._messages = tempfile.TemporaryFile()  # noqa: SIM115 (closed in `close`)
         config = ["--config", str(self._config)] * bool(self._config)
         self._process = subprocess.Popen(
@@ -59,7 +68,7 @@ class DaemonAccess:
             stdin=subprocess.PIPE,
             stdout=self._messages,
             stderr=self._messages,
-            start_new_session=True,  # Ctrl-C must not stop it before it has our last report
+            process_group=0,  # Ctrl-C must not stop it before it has our last report
         )
         self._launched_at_s = time.monotonic()
 

@@ -47,14 +47,17 @@ def play(
     headers = _checked(header, buffer_s)
 
     from agent.cli.watching import process_start_s, watch
-    from agent.proxy.playback import Request
+    from agent.proxy.opening import Request
     from agent.proxy.players import Player
 
     chosen = Player(player, player_arguments or (), keep_stdout_clear=as_json)
     request = Request(
         url.strip(), headers, max_height, buffer_s, chosen, launched_at_s=process_start_s()
     )
-    summary = watch(request, state_dir, config)
+    report(watch(request, state_dir, config), player, as_json)
+
+
+def report(summary: "Summary", player: str, as_json: bool) -> None:
     if as_json:
         print_json(asdict(summary))
     else:
@@ -78,7 +81,7 @@ def proxy(
     headers = _checked(header, buffer_s)
 
     from agent.cli.watching import watch
-    from agent.proxy.playback import Request
+    from agent.proxy.opening import Request
 
     def ready(address: str) -> None:
         print(json.dumps({"url": address}) if as_json else address, flush=True)

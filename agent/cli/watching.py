@@ -7,13 +7,14 @@ import signal
 import sys
 import time
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import ExitStack, aclosing, closing, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from agent.cli.own_daemon import DaemonAccess
-from agent.proxy.fetch import parse_url
-from agent.proxy.playback import Playback, Request, Status, Summary
-from agent.settings import load_settings, user_config
+from agent.proxy.opening import Opening, Request
+
+if TYPE_CHECKING:
+    from agent.proxy.playback import Playback, Status, Summary
 
 _LINE_EVERY_S, _LOGGED_LINE_EVERY_S = 0.5, 10.0
 _CLEAR_LINE = "\r\x1b[K"
@@ -29,17 +30,35 @@ def watch(
     state_dir: Path | None,
     config: Path | None,
     ready: Callable[[str], None] = lambda _: None,
-) -> Summary:
-    parse_url(request.url)
-    settings = load_settings(config or user_config(), {"state_dir": state_dir})
-    with closing(DaemonAccess(settings.state_dir, config)) as daemon:
-        daemon.start_if_absent()
-        playback = Playback(request, daemon.connect, daemon.is_starting)
-        asyncio.run(_until_signal(playback, ready))
+) -> "Summary":
+    return asyncio.run(_watch(request, state_dir, config, ready))
+
+
+async def _watch(
+    request: Request, state_dir: Path | None, config: Path | None, ready: Callable[[str], None]
+) -> "Summary":
+    with ExitStack() as stack:
+
+        def prepare() -> "Playback":
+            from agent.cli.own_daemon import DaemonAccess
+            from agent.proxy.playback import Playback
+            from agent.settings import load_settings, user_config
+
+            settings = load_settings(config or user_config(), {"state_dir": state_dir})
+            daemon = stack.enter_context(closing(DaemonAccess(settings.state_dir, config)))
+            if not (opening.stream.done() and opening.stream.exception()):
+                daemon.start_if_absent()
+            if not request.player:  # nobody is waiting for a picture yet
+                daemon.wait_until_started()
+            return Playback(opening, daemon.connect, daemon.is_starting)
+
+        async with aclosing(Opening(request)) as opening:
+            playback = await asyncio.to_thread(prepare)
+            await _until_signal(playback, ready)
     return playback.summary()
 
 
-async def _until_signal(playback: Playback, ready: Callable[[str], None]) -> None:
+async def _until_signal(playback: "Playback", ready: Callable[[str], None]) -> None:
     running = asyncio.create_task(playback.run(ready))
 
     def stop() -> None:
@@ -56,7 +75,7 @@ async def _until_signal(playback: Playback, ready: Callable[[str], None]) -> Non
         showing.cancel()
 
 
-async def _show_line(playback: Playback) -> None:
+async def _show_line(playback: "Playback") -> None:
     if not sys.stderr.isatty():
         while True:
             await asyncio.sleep(_LOGGED_LINE_EVERY_S)
@@ -80,6 +99,6 @@ async def _show_line(playback: Playback) -> None:
             clear()
 
 
-def _line(status: Status) -> str:
+def _line(status: "Status") -> str:
     rate = "unknown" if status.rate_mbps is None else f"{status.rate_mbps:.1f} Mbit/s"
     return f"{status.rung} | buffer {status.buffer_s:.0f} s | link {rate} | {status.policy}"

@@ -1,5 +1,6 @@
 """A separate sound track, which keeps pace with the picture while the player listens to it."""
 
+import asyncio
 import logging
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from agent.proxy.remux import Packed
 
 _log = logging.getLogger(__name__)
+_LOOK_AGAIN_S = 0.02
 
 
 class AudioFeed(Feed):
@@ -57,17 +59,31 @@ class AudioFeed(Feed):
             await self.reloader.reload()
 
     async def _produce(self, segment: Segment, after: "Packed | None") -> "Packed | None":
+        try:
+            return await self._fetch(segment, after)
+        except StreamError as error:
+            if self.init is None:
+                raise
+            _log.warning("a segment of sound is skipped: %s", error)
+            return None
+
+    async def _fetch(self, segment: Segment, after: "Packed | None") -> "Packed":
         retries = Retries()
         while True:
             try:
                 loaded = await self._workshop.loader.load(segment)
-                await self._video.started()  # the picture sets the timeline's zero
+                await self._let_picture_lead(segment)
                 return await self._workshop.repack(segment, 0, loaded, after, sound=True)
             except StreamError as error:
                 self._workshop.loader.forget(segment)
                 again = [] if isinstance(error, UnplayableError) else [0]
-                if await retries.next_rung(0, error, again, starved=self.init is None) is None:
-                    if self.init is None:
-                        raise
-                    _log.warning("a segment of sound is skipped: %s", error)
-                    return None
+                starved = self.init is None or bool(self._waiting)
+                if await retries.next_rung(0, error, again, starved) is None:
+                    raise
+
+    async def _let_picture_lead(self, segment: Segment) -> None:
+        """Whichever comes first in a run joins the previous run exactly, and the eye is fussier."""
+        await self._video.started()
+        timeline = self._workshop.timeline
+        while timeline.offset_s(segment.run) is None and self._video.will_soon_place(segment):
+            await asyncio.sleep(_LOOK_AGAIN_S)

@@ -5,6 +5,7 @@ import logging
 import math
 import re
 import time
+from codecs import BOM_UTF8
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -151,7 +152,7 @@ def _faults_named() -> Iterator[None]:
 
 def _parse(fetched: Fetched) -> _Document:
     with _faults_named():
-        root = ElementTree.fromstring(fetched.content.lstrip())
+        root = ElementTree.fromstring(fetched.content.removeprefix(BOM_UTF8).lstrip())
         for element in root.iter():
             element.tag = element.tag.rpartition("}")[2]
         live = root.get("type") == "dynamic"

@@ -25,7 +25,7 @@ def read_index(head: bytes, index: bytes, index_at: int, end_s: float) -> list[P
         pieces = _from_cues(head, index, index_at, end_s) if webm else _from_sidx(index, index_at)
     except (struct.error, LookupError, StopIteration):
         pieces = []
-    if not pieces or not all(piece.byte_range for piece in pieces):
+    if not pieces or not all(one.byte_range and one.byte_range.stop < 2**62 for one in pieces):
         raise UnplayableError("a track is one file with no usable index, so it has no segments")
     return pieces
 

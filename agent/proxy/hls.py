@@ -146,6 +146,8 @@ def _listing(playlist: Fields, base: Base) -> Listing:
     run, start_s, next_byte = playlist.get("discontinuity_sequence") or 0, 0.0, 0
     init, init_key, init_fields = None, None, None
     listed = [fields for fields in playlist["segments"] if "uri" in fields]
+    if listed and "targetduration" not in playlist and not ended:
+        raise UnplayableError("this is a list of files or channels, not an HLS playlist; give one")
     for sequence, fields in enumerate(listed, playlist["media_sequence"] or 0):
         check_segments(len(segments), fields["duration"])
         key = _key(fields.get("key"), base, sequence)
@@ -163,8 +165,6 @@ def _listing(playlist: Fields, base: Base) -> Listing:
         start_s += fields["duration"]
     if not segments and (ended or "targetduration" not in playlist):
         raise UnplayableError("the playlist lists no segments")
-    if segments and "targetduration" not in playlist and not ended:
-        raise UnplayableError("this is a list of files or channels, not an HLS playlist; give one")
     return Listing(segments, ended, timed=False)
 
 

@@ -2,39 +2,25 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Sequence
-from contextlib import AsyncExitStack
+from collections.abc import Callable
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from agent.client import Client
 from agent.proxy.chooser import Chooser, Description
-from agent.proxy.fetch import Fetcher
-from agent.proxy.manifest import Stream, open_stream
-from agent.proxy.players import Player
+from agent.proxy.errors import StreamError
+from agent.proxy.manifest import Stream
+from agent.proxy.opening import Opening
 from agent.proxy.playhead import Playhead
-from agent.proxy.rendition import MASTER, Rendition
+from agent.proxy.playlists import MASTER
+from agent.proxy.rendition import Rendition
 from agent.proxy.segments import SegmentLoader
 from agent.proxy.server import Door, Later
-from agent.proxy.transport import Network
 from agent.proxy.video_feed import LIVE_DELAY_SEGMENTS
 
-if TYPE_CHECKING:
-    from agent.client import Client
-
 _STALE_LIVE_S = 2.0
-
-
-@dataclass(frozen=True)
-class Request:
-    url: str
-    headers: Sequence[tuple[str, str]] = ()
-    max_height: int | None = None
-    buffer_s: float = 60.0
-    player: Player | None = None  # None: serve whoever is given the address
-    port: int = 0
-    network: Network = field(default_factory=Network)
-    launched_at_s: float = field(default_factory=time.monotonic)
 
 
 @dataclass(frozen=True)
@@ -62,60 +48,61 @@ class Status:
 
 class Playback:
     def __init__(
-        self, request: Request, connect: Callable[[], "Client"], is_starting: Callable[[], bool]
+        self, opening: Opening, connect: Callable[[], Client], is_starting: Callable[[], bool]
     ) -> None:
         """`connect` and `is_starting` are about the daemon: see Chooser."""
-        self._request, self._connect, self._is_starting = request, connect, is_starting
-        player, buffer_s = request.player, request.buffer_s
+        self._opening, self._request = opening, opening.request
+        self._connect, self._is_starting = connect, is_starting
+        player, buffer_s = self._request.player, self._request.buffer_s
         self._playhead = player.new_playhead(buffer_s) if player else Playhead(buffer_s)
-        self._launched_at_s = request.launched_at_s
+        self._launched_at_s = self._request.launched_at_s
         self._running: tuple[Stream, Chooser, Rendition] | None = None
         self._player_status: int | None = None
 
     async def run(self, ready: Callable[[str], None] = lambda _: None) -> None:
         """Until the player exits or this is cancelled. `ready` gets the address to play."""
-        request = self._request
-        async with AsyncExitStack() as stack:
-            door = Door(request.port)
-            stack.callback(door.close)
-            fetcher = Fetcher(request.url, request.headers, request.network)
-            stack.push_async_callback(fetcher.aclose)
-            stream = await open_stream(fetcher, request.url, request.max_height)
-            opened_at_s, asked = time.monotonic(), asyncio.Event()
-            made: asyncio.Future[Rendition] = asyncio.Future()
+        player, stream = self._request.player, await self._opening.stream
+        asked = asyncio.Event()
+        made: asyncio.Future[Rendition] = asyncio.Future()
 
-            async def answer(path: str) -> bytes | Later | None:
-                asked.set()
-                return await (await asyncio.shield(made)).answer(path)
+        async def answer(path: str) -> bytes | Later | None:
+            asked.set()
+            return await (await asyncio.shield(made)).answer(path)
 
-            async def feed() -> None:
-                if not request.player:  # fetch nothing for a viewer who may never come
-                    await asked.wait()
-                    self._launched_at_s = time.monotonic()
-                    if stream.live and time.monotonic() - opened_at_s > _STALE_LIVE_S:
-                        await stream.refresh(stream.rungs[0])
-                made.set_result(self._start(stream, fetcher))
-                await made.result().run()
+        async def feed() -> None:
+            if not player:
+                await self._wait_for_viewer(stream, asked)
+            made.set_result(self._start(stream))
+            await made.result().run()
 
-            await stack.enter_async_context(door.served(answer))
-            ready(f"{door.url}/{MASTER}")
-            tasks: list[asyncio.Task[Any]] = [asyncio.create_task(feed())]
-            if request.player:
-                tasks.append(
-                    asyncio.create_task(request.player.run(door.url, stream, self._playhead))
-                )
-            asyncio.get_running_loop().run_in_executor(None, import_module, "agent.proxy.remux")
-            failed = False
-            try:
-                done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-                failed = True
-                self._player_status = done.pop().result()
-                failed = bool(self._player_status)
-            finally:
-                for task in tasks:
-                    task.cancel()
-                await asyncio.gather(*tasks, return_exceptions=True)
-                await self._report_end(failed)
+        with closing(Door(self._request.port)) as door:
+            async with door.served(answer):
+                ready(f"{door.url}/{MASTER}")
+                playing = [player.run(door.url, stream, self._playhead)] if player else []
+                asyncio.get_running_loop().run_in_executor(None, import_module, "agent.proxy.remux")
+                await self._until_one_ends([*map(asyncio.create_task, [*playing, feed()])])
+
+    async def _wait_for_viewer(self, stream: Stream, asked: asyncio.Event) -> None:
+        """Nothing is fetched for a viewer who may never come."""
+        began_s = time.monotonic()
+        await asked.wait()
+        self._launched_at_s = time.monotonic()
+        if stream.live and self._launched_at_s - began_s > _STALE_LIVE_S:
+            with suppress(StreamError):  # the feed tries again
+                await stream.refresh(stream.rungs[0])
+
+    async def _until_one_ends(self, tasks: list[asyncio.Task[Any]]) -> None:
+        failed = False
+        try:
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            ended = done.pop()
+            failed = bool(ended.exception() or ended.result())
+            self._player_status = ended.result()
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+            await self._report_end(failed)
 
     def status(self) -> Status | None:
         if self._running is None:
@@ -146,7 +133,7 @@ class Playback:
             player_status=self._player_status,
         )
 
-    def _start(self, stream: Stream, fetcher: Fetcher) -> Rendition:
+    def _start(self, stream: Stream) -> Rendition:
         request, segment_s = self._request, stream.schedule.usual_s
         # A live segment appears when the viewer is about this far behind its start.
         reachable_s = (
@@ -161,7 +148,7 @@ class Playback:
         )
         chooser = Chooser(description, self._playhead, self._connect, self._is_starting)
         chooser.launched_at_s = self._launched_at_s
-        loader = SegmentLoader(fetcher)
+        loader = SegmentLoader(self._opening.fetcher)
         rendition = Rendition(
             stream, loader, chooser, self._playhead, request.buffer_s, self._needs_ivf
         )

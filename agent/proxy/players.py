@@ -15,8 +15,13 @@ from functools import cached_property
 from agent.proxy.manifest import Stream
 from agent.proxy.mpv import MpvPlayhead
 from agent.proxy.playhead import Playhead
-from agent.proxy.playlists import language_tag, plain
-from agent.proxy.rendition import MASTER, MASTER_WITHOUT_SUBTITLES, subtitles_name
+from agent.proxy.playlists import (
+    MASTER,
+    MASTER_WITHOUT_SUBTITLES,
+    language_tag,
+    plain,
+    subtitles_name,
+)
 from modem_bridge.errors import InputError
 
 _PACKAGES = {"mpv": "mpv", "vlc": "vlc", "ffplay": "ffmpeg"}

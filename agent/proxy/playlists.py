@@ -5,9 +5,15 @@ from collections.abc import Mapping
 
 from agent.proxy.tracks import Schedule, Track
 
+MASTER = "master.m3u8"
+MASTER_WITHOUT_SUBTITLES = "picture-and-sound.m3u8"
 # After a seek, FFmpeg drops frames that are decoded before the listed start of their segment. With
 # reordered frames that includes the key frame, so each segment is listed as starting this early.
 _LISTED_EARLY_S = 0.3
+
+
+def subtitles_name(index: int) -> str:
+    return f"subtitles{index}"
 
 
 def plain(text: str) -> str:

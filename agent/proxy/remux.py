@@ -1,4 +1,4 @@
-"""Repacking segments of any rung as parts of one stream. Nothing is decoded or encoded.
+"""Repacking segments of any rung as parts of one stream. Nothing is encoded again.
 
 MPEG-TS carries each rung's parameter sets in the stream, so a decoder follows a change of size.
 Codecs that it cannot carry go into fragmented MP4, under the first segment's init section, or into
@@ -129,8 +129,11 @@ def _repack(
     first_s, length_s = _extent_s(lead)
     placement = place(base_s + first_s, length_s)
     codecs = tuple(stream.codec_context.codec.canonical_name for stream in streams)
-    if after and after.placement.rung != placement.rung and codecs != after.codecs:
-        raise UnplayableError(f"it holds {'+'.join(codecs)}, not {'+'.join(after.codecs)}")
+    if after and after.placement.rung != placement.rung:
+        # An advert, or the last few frames, may well have no sound.
+        same_source = after.placement.segment.run == placement.segment.run and length_s >= 1
+        if codecs[0] != after.codecs[0] or (same_source and codecs != after.codecs):
+            raise UnplayableError(f"it holds {'+'.join(codecs)}, not {'+'.join(after.codecs)}")
 
     container = "mpegts" if _TS_CODECS.issuperset(codecs) else "mp4"
     if codecs in (("vp9",), ("av1",)) and wish.needs_ivf():

@@ -11,7 +11,14 @@ from agent.proxy.errors import StreamError
 from agent.proxy.feed import Feed, Workshop
 from agent.proxy.manifest import Stream
 from agent.proxy.playhead import Playhead
-from agent.proxy.playlists import master_playlist, media_playlist, plain
+from agent.proxy.playlists import (
+    MASTER,
+    MASTER_WITHOUT_SUBTITLES,
+    master_playlist,
+    media_playlist,
+    plain,
+    subtitles_name,
+)
 from agent.proxy.segments import SegmentLoader
 from agent.proxy.server import Later
 from agent.proxy.subtitles import Subtitles
@@ -19,13 +26,7 @@ from agent.proxy.timeline import Timeline
 from agent.proxy.video_feed import VideoFeed, live_start
 
 _log = logging.getLogger(__name__)
-MASTER = "master.m3u8"
-MASTER_WITHOUT_SUBTITLES = "picture-and-sound.m3u8"
 _PATH = re.compile(r"(\w+)(?:\.(m3u8|vtt)|/(init)\.mp4|/([0-9]{1,12})\.(?:ts|m4s|vtt))")
-
-
-def subtitles_name(index: int) -> str:
-    return f"subtitles{index}"
 
 
 class Rendition:

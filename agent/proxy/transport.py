@@ -19,7 +19,8 @@ from agent.proxy.reach import Reach, reach_of
 from agent.proxy.window import ReceiveWindow
 
 # Waking for every packet would cost more CPU than all the rest of the proxy.
-_READ_PAUSE_S = 0.01
+_READ_PAUSE_S = 0.02
+_UNPAUSED_BYTES = 100_000  # of each response, so that small ones are not delayed
 _NEXT_ADDRESS_AFTER_S = 0.25  # RFC 8305
 _KEEP_ALIVE_S = 60.0
 _WINDOW_CLAMP: int | None = getattr(socket, "TCP_WINDOW_CLAMP", None)  # Linux only
@@ -179,10 +180,10 @@ class _Stream(httpcore.AsyncNetworkStream):
         self.reach = reach
         self._reader, self._writer, self._window = reader, writer, window
         self._tcp: Any = writer.transport  # stays the plain one under TLS
-        self._drained = False
+        self._drained, self._response_bytes = False, 0
 
     async def read(self, max_bytes: int, timeout: float | None = None) -> bytes:
-        if self._drained and self._tcp.is_reading():
+        if self._drained and self._response_bytes > _UNPAUSED_BYTES and self._tcp.is_reading():
             self._tcp.pause_reading()
             try:
                 await asyncio.sleep(_READ_PAUSE_S)
@@ -192,6 +193,7 @@ class _Stream(httpcore.AsyncNetworkStream):
             async with asyncio.timeout(timeout):
                 data = await self._reader.read(max_bytes)
         self._drained = len(data) < max_bytes
+        self._response_bytes += len(data)
         bound_bytes = self._window and self._window.bound_bytes(len(data), time.monotonic())
         if bound_bytes and _WINDOW_CLAMP:
             with suppress(OSError):  # the socket has closed, and the next read will say so
@@ -203,7 +205,7 @@ class _Stream(httpcore.AsyncNetworkStream):
     async def write(self, buffer: bytes, timeout: float | None = None) -> None:
         if self.reach > _request_reach.get():  # a kept connection that another manifest opened
             raise _refusal()
-        self._drained = False
+        self._response_bytes = 0
         if self._window:
             self._window.restart()
         with _socket_errors():

@@ -47,7 +47,7 @@ class VideoFeed(Feed):
         self._usable = list(range(len(self._stream.rungs)))
         self._rests_until_s: dict[int, float] = {}
         self._rung = self._lost_in_a_row = 0
-        self._opening_rung = -1
+        self._unsaid: list[str] = []  # kept back, since one message will do if every rung fails
         self._edge_since_s: float | None = None
 
     @property
@@ -74,6 +74,13 @@ class VideoFeed(Feed):
             return 0.0
         position_s = max(self._playhead.position_s(), places[0].start_s)
         return max(places[-1].end_s - position_s - _HELD_BACK_S, 0.0)
+
+    def will_soon_place(self, other: Segment) -> bool:
+        """Whether the picture is about to reach the run of another track's segment."""
+        own = self.schedule.get(self.cursor)
+        if own is None or own.run > other.run or own.end_s + 2 * own.duration_s < other.start_s:
+            return False
+        return bool(self._waiting) or self._has_room(own)
 
     def is_behind(self, end_s: float) -> bool:
         return end_s < self._playhead.position_s() - KEPT_BEHIND_S
@@ -153,7 +160,9 @@ class VideoFeed(Feed):
         self._edge_since_s = None
         if self._has_expired():
             self._catch_up()
-        await self._chooser.wait_for_daemon(lambda: self.buffer_s() > 2 * _STARVED_S)
+        await self._chooser.wait_for_daemon(
+            lambda: self.buffer_s() > _STARVED_S and not self._waiting
+        )
         index = None if self._stream.live else self.cursor
         choice = await self._chooser.choose(self._situation(segment), index, self._upcoming())
         self.tally.decisions[self._chooser.policy] += 1
@@ -178,9 +187,7 @@ class VideoFeed(Feed):
                     self._workshop.loader.forget(own)
                     raise
                 self._chooser.note_download(rung, progress, segment.duration_s)
-                self._rung, self._lost_in_a_row = rung, 0
-                if self.init is None:
-                    self._opening_rung = rung
+                self._note_success(rung)
                 return packed
             except StreamError as error:
                 other = await self._after_failure(rung, error, retries)
@@ -188,6 +195,11 @@ class VideoFeed(Feed):
                     await self._give_up(error)
                     return None
                 choice = Choice(other, FIRST_CHECK_S)
+
+    def _note_success(self, rung: int) -> None:
+        self._rung, self._lost_in_a_row = rung, 0
+        while self._unsaid:
+            _log.warning("%s", self._unsaid.pop(0))
 
     async def _own_segment(self, rung: int, segment: Segment) -> Segment:
         track = self._stream.rungs[rung]
@@ -220,7 +232,7 @@ class VideoFeed(Feed):
     async def _after_failure(self, rung: int, error: StreamError, retries: Retries) -> int | None:
         if isinstance(error, UnplayableError) and len(self._usable) > 1:
             self._usable.remove(rung)
-            _log.warning("%s is left out: %s", self._stream.rungs[rung].label, error)
+            self._unsaid.append(f"{self._stream.rungs[rung].label} is left out: {error}")
         elif isinstance(error, UnplayableError):
             return None
         other = await retries.next_rung(rung, error, self._usable, self.buffer_s() <= _STARVED_S)
@@ -248,10 +260,10 @@ class VideoFeed(Feed):
             for rung in self._usable
             if self._stream.live or self._stream.rungs[rung].schedule.matching(segment)
         ]
-        # FFmpeg drops what is decoded before the first frame that it ever saw, and another rung's
-        # first key frame may be.
-        if self.cursor == 0 and self._opening_rung in listing:
-            listing = [self._opening_rung]
+        # The viewer waits for the whole of the opening segment, so it is the smallest. It stays
+        # that: after a seek, FFmpeg drops a key frame that is decoded before the first that it saw.
+        if self.init is None or self.cursor == 0:
+            listing = listing[:1]
         now_s = time.monotonic()
         rested = [rung for rung in listing if self._rests_until_s.get(rung, 0) <= now_s]
         return Situation(

@@ -6,20 +6,21 @@ import re
 import socket
 import threading
 import time
-from contextlib import contextmanager, suppress
+from contextlib import aclosing, asynccontextmanager, contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from itertools import cycle
 from types import SimpleNamespace
 
 from agent.client import messages
-from agent.proxy.playback import Playback, Request
+from agent.proxy.opening import Opening, Request
+from agent.proxy.playback import Playback
 
 
 class Origin(ThreadingHTTPServer):
     """`files` maps paths to content, or to functions of the request that return it or a status."""
 
-    def __init__(self, files=(), host="127.0.0.1"):
-        super().__init__((host, 0), _Handler)
+    def __init__(self, files=(), host="127.0.0.1", port=0):
+        super().__init__((host, port), _Handler)
         self.files, self.requests = dict(files), []
         self.url = f"http://{host}:{self.server_port}"
         self.gate = lambda request: None  # may answer in place of the file
@@ -117,27 +118,35 @@ class ScriptedDaemon:
             self.closed = SimpleNamespace(last_download=last_download, **fields)
 
 
-def new_playback(url, daemon=None, **fields):
+@asynccontextmanager
+async def new_playback(url, daemon, fields):
+    """`daemon` is a stand-in for a client, or a function that connects one."""
     daemon = daemon or ScriptedDaemon()
-    return Playback(Request(url, **fields), daemon if callable(daemon) else lambda: daemon, bool)
+    async with aclosing(Opening(Request(url, **fields))) as opening:
+        yield Playback(opening, daemon if callable(daemon) else lambda: daemon, lambda: False)
 
 
 def play(url, daemon=None, **fields):
     """To the end, or to the error."""
-    playback = new_playback(url, daemon, **fields)
-    asyncio.run(asyncio.wait_for(playback.run(), 90))
-    return playback.summary()
+
+    async def run():
+        async with asyncio.timeout(90), new_playback(url, daemon, fields) as playback:
+            await playback.run()
+        return playback.summary()
+
+    return asyncio.run(run())
 
 
 @contextmanager
 def proxied(url, daemon=None, **fields):
     """Gives the playback, with the address as `url`. An error that ends it is raised at the end."""
-    playback, news, errors = new_playback(url, daemon, **fields), queue.Queue(), []
+    news, errors = queue.Queue(), []
 
     async def run():
         loop, task = asyncio.get_running_loop(), asyncio.current_task()
         try:
-            await playback.run(lambda address: news.put((address, loop, task)))
+            async with new_playback(url, daemon, fields) as playback:
+                await playback.run(lambda address: news.put((playback, address, loop, task)))
         except asyncio.CancelledError:
             pass
         except Exception as error:
@@ -148,9 +157,12 @@ def proxied(url, daemon=None, **fields):
     thread.start()
     if not (started := news.get(timeout=60)):
         raise errors[0]
-    playback.url, loop, task = started
+    playback, playback.url, loop, task = started
     try:
         yield playback
+    except Exception:
+        thread.join(5)  # the proxy may be ending, with the cause
+        raise
     finally:
         with suppress(RuntimeError):  # it has ended by itself
             loop.call_soon_threadsafe(task.cancel)
