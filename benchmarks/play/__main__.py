@@ -16,8 +16,8 @@ _STUDIES = {
 def main() -> None:
     parser = model_parser(__doc__)
     parser.add_argument("studies", nargs="+", choices=_STUDIES)
-    parser.add_argument("--traces", type=int, default=10, help="for quality and window")
-    parser.add_argument("--at-once", type=int, default=10, help="traces at a time, for quality")
+    parser.add_argument("--traces", type=int, default=6, help="for quality and window")
+    parser.add_argument("--at-once", type=int, default=6, help="traces at a time, for quality")
     parser.add_argument("--minutes", type=int, default=30, help="the mission's limit")
     parser.add_argument("--cpu-budget", type=float, default=0.05, help="the mission's tuner's")
     parser.add_argument("--synthetic", action="store_true", help="the mission on the demo's link")

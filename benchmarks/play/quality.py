@@ -16,6 +16,7 @@ from offline_models.simulation.simulator import PAYLOAD_SHARE
 _SEGMENTS = 48
 _LENGTH_S = _SEGMENTS * rig.SEGMENT_S
 _LIMIT_S = _LENGTH_S + 25  # a player that has stalled for longer is scored on what it showed
+_DEFAULT_RUNG_LIMIT_S = 100  # it may take as long again to start, since it samples every rung
 _CANDIDATES = 2
 
 
@@ -32,7 +33,8 @@ def _likely_best_rungs(trace: Trace) -> list[int]:
 
 
 def _stock(name: str, url: str) -> rig.Watched:
-    return rig.watch(["mpv", f"{url}/{name}"], _LIMIT_S)
+    limit_s = _DEFAULT_RUNG_LIMIT_S if name == "master.m3u8" else _LIMIT_S
+    return rig.watch(["mpv", f"{url}/{name}"], limit_s)
 
 
 def _play_all(traces: list[Trace], model: str) -> list[list[rig.Watched]]:
