@@ -43,7 +43,8 @@ class Workshop:
         self, segment: Segment, rung: int, loaded: Loaded, after: "Packed | None", sound: bool
     ) -> "Packed":
         def place(first_s: float, length_s: float) -> Placement:
-            return self.timeline.place(segment, rung, first_s, length_s, after and after.placement)
+            previous = after.placement if after else None
+            return self.timeline.place(segment, rung, first_s, length_s, previous)
 
         def work() -> "Packed":
             from agent.proxy.remux import Wish, repack  # loads while the first segment comes

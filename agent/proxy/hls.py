@@ -182,6 +182,6 @@ def _key(fields: Fields | None, base: Base, sequence: int) -> Key | None:
     if not fields or fields["method"] == "NONE":
         return None
     if fields["method"] != "AES-128" or fields.get("keyformat", "identity") != "identity":
-        raise DrmError(fields.get("keyformat", fields["method"]))
+        raise DrmError(fields.get("keyformat") or fields["method"])
     iv = int(fields["iv"], 16) if "iv" in fields else sequence
     return Key(Resource(base, fields["uri"]), iv.to_bytes(16, "big"))

@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import av
 
@@ -172,7 +172,7 @@ def _repack(
     return Packed(whole[split:], whole[:split], placement, codecs, sound_end_s, {})
 
 
-def _extent_s(packets: list[av.Packet]) -> tuple[float, float]:
+def _extent_s(packets: "list[av.Packet[Any]]") -> tuple[float, float]:
     """The first timestamp, and the time from it to the end of the last frame."""
     tick_s = float(packets[0].time_base or 1)
     times = sorted(packet.pts or 0 for packet in packets)

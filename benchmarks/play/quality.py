@@ -46,9 +46,8 @@ def _play_all(traces: list[Trace], model: str) -> list[list[rig.Watched]]:
     video, jobs, each = rig.padded_video(_SEGMENTS), [], 2 + _CANDIDATES
     for trace in traces:
         names = ["master.m3u8", *(f"media_{rung}.m3u8" for rung in _likely_best_rungs(trace))]
-        jobs += [
-            rig.Job(trace, video, work) for work in (ours, *(partial(_stock, n) for n in names))
-        ]
+        jobs.append(rig.Job(trace, video, ours))
+        jobs += [rig.Job(trace, video, partial(_stock, name)) for name in names]
     seen = rig.run_jobs(jobs, apart_s=0.7)
     return [
         [*seen[at : at + 2], max(seen[at + 2 : at + each], key=lambda one: one.qoe)]
