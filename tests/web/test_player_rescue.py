@@ -62,8 +62,7 @@ def test_the_players_own_watchdog_returns_and_what_it_gives_up_is_reported(play,
         window.fetch = (url, how) => passOn(String(url).replace("CheckDownload", "Gone"), how);
         await until(() => calls.some(({request}) => request.abandoned?.length));
         await server("pace", 0.05);
-        await until(() => video.readyState < 3);
-        await sleep(0.5);
+        await until(async () => video.readyState < 3 && (await sleep(0.5), video.readyState < 3));
     """
     )
     # The watchdog of dash.js 4.7.0 only steps down for the next segment, and gives nothing up.

@@ -98,7 +98,7 @@ def test_hlsjs_is_offered_only_levels_that_it_would_mix(play, stream):
     for run in runs:
         assert len(kinds(run)) == 1 and len(run.sent("OpenSession")[0]["ladder"]) == 2, run
         assert all(decision["rungId"] for decision in run.decisions), run
-    assert kinds(runs[0]) == kinds(stock)
+    assert kinds(runs[0]) <= kinds(stock)  # in an emergency, hls.js itself may cross over
 
 
 def test_a_rung_that_gives_404_is_named_no_more(play):
