@@ -60,7 +60,6 @@ class Session:
         self.sizes_known = False
         self.playback_rate = 1.0
         self.last_used_s = now_s
-        self._weights = self.stream.stall_weight, self.stream.qoe.switch_weight
         self._segments_fetched = 0
         self._next_segment: int | None = 0
         self._next_duration_s = description.segment_s
@@ -223,7 +222,14 @@ class Session:
     def _qoe(self, rung: int, stall_s: float, duration_s: float) -> float:
         utility, previous = self.state.utility.item(rung), self.state.last_utility.item()
         length_share = duration_s / self.description.segment_s
-        return segment_qoe(utility, previous, stall_s, *self._weights, length_share)
+        return segment_qoe(
+            utility,
+            previous,
+            stall_s,
+            self.state.streams.stall_weight.item(),
+            self.stream.qoe.switch_weight,
+            length_share,
+        )
 
     def _take_position(self, question: Question, repeated: bool) -> None:
         if question.segment_index is not None:

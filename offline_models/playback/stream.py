@@ -92,7 +92,9 @@ class Stream:
 
     @property
     def stall_weight(self) -> float:
-        return self.qoe.stall_weight_for(self.ladder, abs(self.utilities[-1] - self.utilities[0]))
+        """It rises with the speed. Else, at 2x, a rung that the link cannot carry would pay."""
+        weight = self.qoe.stall_weight_for(self.ladder, abs(self.utilities[-1] - self.utilities[0]))
+        return weight * max(self.playback_rate, 1)
 
 
 class StreamBatch:
