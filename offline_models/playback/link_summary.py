@@ -26,7 +26,8 @@ EDGE_TOLERANCE_S = 1e-6
 TAIL_RATIOS = slice(0, 2)  # the receive rate in each tail, over that of the whole download
 RADIO_DURING = slice(2, 8)
 RADIO_LATEST = slice(8, 14)
-SET_ASIDE = 14  # 1 if some link data disagreed with the player's own bytes
+SET_ASIDE = 14  # above zero if some link data was set aside; COUNTER_DISAGREED names that cause
+COUNTER_DISAGREED = 2.0
 SUMMARY_WIDTH = 15
 
 # The link's rate over the player's, where they agree. Below, the source watches another interface
@@ -34,6 +35,7 @@ SUMMARY_WIDTH = 15
 # in long periods that cover only part of a download, so their band is wider.
 _COUNTER_AGREES, _MAC_RATE_AGREES = (0.7, 1.35), (0.5, 2.0)
 
+_FICKLE_FROM = 2
 _GRANTS = len(GRANT_FIELDS)
 
 
@@ -85,10 +87,24 @@ def summarise_link(
         kept = ops.where(grants_are_off, np.nan, 1.0)
         columns[RADIO_DURING] = *[kept * each for each in radio[0][:_GRANTS]], *radio[1][_GRANTS:]
         columns[RADIO_LATEST] = *[kept * each for each in radio[2][:_GRANTS]], *radio[3][_GRANTS:]
-    columns[SET_ASIDE] = ops.where(counter_is_off | grants_are_off, 0 * end_s + 1, np.nan)
+    otherwise = ops.where(grants_are_off, 0 * end_s + 1, np.nan)
+    columns[SET_ASIDE] = ops.where(counter_is_off, COUNTER_DISAGREED, otherwise)
     summary = np.empty((players, SUMMARY_WIDTH))
     ops.write(summary, columns)
     return summary
+
+
+def distrust_fickle_sources(summaries: Floats) -> None:
+    """Sets the newest summary aside if the counter has lately disagreed more than once.
+
+    A source that freezes and catches up, or counts others' bursts, is sometimes right in total by
+    chance, and its last second then misleads. `summaries` is [player, download], newest last.
+    """
+    flags = summaries[:, :, SET_ASIDE]
+    is_fickle = (flags == COUNTER_DISAGREED).sum(axis=1) >= _FICKLE_FROM
+    if is_fickle.any():
+        summaries[is_fickle, -1, :SET_ASIDE] = np.nan
+        flags[is_fickle, -1] = np.fmax(flags[is_fickle, -1], 1)
 
 
 def keep_fields(summaries: Floats, fields: Collection[str]) -> Floats:

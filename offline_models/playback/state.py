@@ -7,7 +7,7 @@ import numpy as np
 
 from modem_bridge.traces.trace import Floats
 from offline_models.playback.arithmetic import Number, arithmetic_for
-from offline_models.playback.link_summary import SUMMARY_WIDTH
+from offline_models.playback.link_summary import SUMMARY_WIDTH, distrust_fickle_sources
 from offline_models.playback.stream import (
     DEFAULT_QUEUE_KB,
     LOOKAHEAD_SEGMENTS,
@@ -165,6 +165,7 @@ class PlayerState:
         self._past[:, :-1] = self._past[:, 1:]
         write(self.history[:, -1], (*rates_mbps, download_s, first_byte_s, buffer_s, bitrate_mbps))
         self.link_history[:, -1] = link
+        distrust_fickle_sources(self.link_history)
 
     def _learn_queue(self, given_up: GivenUp, wait_s: Number, rate_after_mbps: Number) -> None:
         """The wait shows the queue's depth, if the link's rate was alike before and after it."""

@@ -16,7 +16,14 @@ from offline_models.networks.growing import copy_weights
 from offline_models.playback.features import FEATURES_VERSION, build_features
 from offline_models.playback.input_table import SCALAR_INPUTS, names_of
 from offline_models.playback.ladder import Ladder
-from offline_models.playback.link_summary import LINK_FIELDS, fields_in_summary, was_set_aside
+from offline_models.playback.link_summary import (
+    COUNTER_DISAGREED,
+    LINK_FIELDS,
+    SET_ASIDE,
+    fields_in_summary,
+    was_set_aside,
+)
+from offline_models.playback.state import MAX_HISTORY, Downloads
 from offline_models.playback.stream import Stream, Transport
 from offline_models.policies.catalog import RULES, load_policy
 from offline_models.simulation.episodes import play, simulate
@@ -108,6 +115,24 @@ def test_link_data_that_disagrees_with_the_players_bytes_is_set_aside(fault, los
     assert was_set_aside(summary) == bool(lost)
     assert lost.isdisjoint(fields_in_summary(summary))
     assert ("receive_rate_mbps" in fields_in_summary(summary)) == (not lost)
+
+
+@pytest.mark.parametrize(("disagreements", "is_trusted"), [(1, True), (2, False)])
+def test_a_counter_that_lately_disagreed_twice_is_not_trusted_yet(disagreements, is_trusted):
+    good = simulate([cellular_trace(0, 300)], WIDE, LINK_FIELDS)
+    steps(good, 3)
+    state, agreeing = good.state, good.state.link_history[0, -1].copy()
+    disagreeing = np.full_like(agreeing, np.nan)
+    disagreeing[SET_ASIDE] = COUNTER_DISAGREED
+
+    def after(summaries):
+        for summary in summaries:
+            state.record(Downloads(1, 10.0, 1.0, 0.1, summary))
+        return state.link_history[0, -1]
+
+    latest = after([disagreeing] * disagreements + [agreeing])
+    assert (bool(fields_in_summary(latest)), was_set_aside(latest)) == (is_trusted, not is_trusted)
+    assert "receive_rate_mbps" in fields_in_summary(after([agreeing] * MAX_HISTORY))
 
 
 def test_grants_that_describe_other_traffic_are_set_aside():
