@@ -7,12 +7,14 @@ import numpy as np
 import onnxruntime
 
 from modem_bridge.errors import InputError
+from modem_bridge.sample import COUNTER_FIELD
 from offline_models.card import GRAPH_FILE, NetworkShape, read_card, read_checked
 from offline_models.live.stream import LEVEL_COUNT, SAFE_LEVEL
 from offline_models.playback.features import Features, Inputs
 from offline_models.playback.policy import best_allowed
 from offline_models.playback.state import PlayerState
 from offline_models.playback.stream import Ints
+from offline_models.policies.collapse_guard import safe_rungs
 from offline_models.policies.graph_check import check_graph
 from offline_models.policies.steady_guard import open_rungs
 from offline_models.rescue.rule import DEFAULT_RULE, RescueRule
@@ -71,9 +73,13 @@ class OnnxPolicy:
         if fixed_rungs and (state.streams.rung_count != fixed_rungs).any():
             raise InputError(f"ladder: this model needs exactly {fixed_rungs} rungs")
         features = shape.features(state)
-        if shape.inputs != "on-demand" or shape.input_version > 1:
+        if shape.inputs != "on-demand":
             return features
-        return features._replace(allowed=open_rungs(state))
+        if shape.input_version == 1:
+            return features._replace(allowed=open_rungs(state))
+        if COUNTER_FIELD in shape.link_fields:
+            return features._replace(allowed=safe_rungs(state))
+        return features
 
     def scores(self, features: Features) -> Inputs:
         """Logits, [player, action]. Raises FloatingPointError rather than return NaN."""

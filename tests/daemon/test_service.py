@@ -255,7 +255,7 @@ def test_every_decision_and_outcome_is_stored_and_the_logged_state_gives_the_log
     startup, *decided = query(tmp_path, "SELECT rung, features FROM decisions ORDER BY number")
     assert (startup, len(decided)) == ((1, None), 2)
     for rung, blob in decided:
-        features = unpack_features(blob, len(LADDER_KBPS))
+        features = unpack_features(blob, len(LADDER_KBPS), rig.daemon.offline.shape.layout)
         assert best_allowed(rig.daemon.offline.scores(features), features.allowed) == [rung]
     assert b"uhd" not in (tmp_path / "store.sqlite").read_bytes()
 
