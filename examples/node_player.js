@@ -29,7 +29,7 @@ const { sessionId } = await call("OpenSession", {
 /** One segment, and what was given up on the way. */
 async function fetchSegment(rungId, checkAfterS, bufferS, linkMbps) {
   const [abandoned, bytesPerS] = [[], (linkMbps * 1e6) / 8];
-  for (let elapsedS = 0; ; ) {
+  for (let elapsedS = 0; ;) {
     const sizeBytes = (LADDER_KBPS[rungId] * 1000 * SEGMENT_S) / 8;
     const downloadS = FIRST_BYTE_S + sizeBytes / bytesPerS;
     if (!checkAfterS || downloadS <= elapsedS + checkAfterS) {

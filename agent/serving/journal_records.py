@@ -130,7 +130,8 @@ def ending_row(record: Record) -> EndingRow:
 
 def download_row(record: Record, logged: LoggedDownload) -> OutcomeRow | AbandonedRow:
     outcome, description = logged.outcome, record.session.description
-    download, place = outcome.download, logged.place or (None, None, None)
+    download = outcome.download
+    stage, history_s, pause_s = logged.place or (None, None, None)
     link_samples = logged.link_samples.as_json()
     which = record.session.session_id, record.number, record.time_s
     what = download.rung, description.bitrates_kbps[download.rung], download.size_bytes
@@ -144,7 +145,9 @@ def download_row(record: Record, logged: LoggedDownload) -> OutcomeRow | Abandon
             outcome.given_up_by,
             outcome.ignored,
             record.network,
-            *place,
+            stage,
+            history_s,
+            pause_s,
             link_samples,
         )
     return OutcomeRow(
@@ -156,7 +159,9 @@ def download_row(record: Record, logged: LoggedDownload) -> OutcomeRow | Abandon
         outcome.qoe,
         outcome.ignored,
         record.network,
-        *place,
+        stage,
+        history_s,
+        pause_s,
         record.sizes_known,
         link_samples,
         download.encoder_wait_s or None if description.live else None,
