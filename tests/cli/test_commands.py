@@ -41,7 +41,11 @@ def test_trace_show(tmp_path):
     (tmp_path / "t$x$").write_text("0 0\n1 2\n4 6\n")
     shown = linkwise_json("trace", "show", tmp_path / "t$x$", "--plot", tmp_path / "t.png")
     expected = {"format": "two-column", "samples": 3, "duration_s": 4, "mean_mbps": 5}
-    assert shown == {**expected, "fields": ["throughput_mbps"], "dropped": {}}
+    expected["columns"] = {
+        "time": {"column": "column 1", "unit": "s"},
+        "rate": {"column": "column 2", "unit": "Mbit/s"},
+    }
+    assert shown == {**expected, "fields": ["throughput_mbps"], "dropped": {}, "notes": []}
     assert (tmp_path / "t.png").read_bytes().startswith(PNG)
 
 

@@ -120,7 +120,7 @@ def test_an_export_given_twice_or_inside_a_later_one_counts_once(logged, tmp_pat
 @pytest.mark.parametrize(
     ("old", "new", "named"),
     [
-        ('"format_version": 1', '"format_version": 2', "newer release"),
+        ('"format_version": 2', '"format_version": 3', "newer release"),
         ('"stall_s": 0.5', '"stall_s": "x"', "row 2: stall_s"),
         ('"qoe"', '"score"', "qoe is missing"),
         ("}\n", "\n", "row 1 is no JSON"),
