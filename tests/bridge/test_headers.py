@@ -293,6 +293,7 @@ def test_a_file_that_swells_is_refused_without_being_held(tmp_path):
     assert peak_bytes < 2**24
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.integers(0, 10**10), min_size=1, max_size=5),
     st.sampled_from([",.", ".,", " ,", "'.", "\u00a0,"]),
@@ -319,6 +320,7 @@ def test_a_players_bursts_are_noted_and_a_few_outages_are_not(read, header):
     assert not is_noted(player_log(10, on_s=30))
 
 
+@pytest.mark.slow
 def test_real_gaming_logs_are_noted_and_full_buffer_ones_are_not(data_dir):
     assert all("on-off" in trace.notes[0] for trace in read_traces([data_dir / "wheels-gaming"]))
     sets = "wheels-dl/verizon/trial_1*", "icellspeed/ATT/loc_15/default/*1*", "ucc-4g/bus/*"

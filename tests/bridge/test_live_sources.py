@@ -44,6 +44,7 @@ def test_at_reads_through_echo_unsolicited_lines_and_split_replies(plug, echo, u
     assert (sample.rat, sample.rsrp_dbm, sample.sinr_db, sample.cqi) == ("LTE", -97, 8, 9)
 
 
+@pytest.mark.slow
 def test_at_stops_asking_what_is_refused_ignored_or_garbled_and_tries_again_later(plug):
     garbage = random.Random(0).randbytes(300)
     modem = plug(AtModem, {"AT+CESQ": None, "AT+CSQ": garbage, "AT+CPSI?": b"+CME ERROR: 4\r\n"})
@@ -104,6 +105,7 @@ def test_a_plain_character_device_is_spoken_to_and_a_file_is_not(tmp_path):
     assert (tmp_path / "notes").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_modem_that_falls_silent_or_is_unplugged_is_found_again(plug, monkeypatch, caplog):
     monkeypatch.setattr(source, "_FIRST_BACKOFF_S", 0.02)
     modem, samples = plug(AtModem), []
@@ -170,6 +172,7 @@ def test_values_of_a_technology_or_radio_no_longer_in_use_do_not_linger():
     assert (link.network, link.fresh_values(2)) == ("wifi", {"receive_rate_mbps": 3})
 
 
+@pytest.mark.slow
 def test_a_recording_holds_only_the_radio_that_carries_the_traffic():
     def steady(network, **values):
         def poll(now_s):
@@ -198,6 +201,7 @@ def test_diag_sets_the_mask_reads_grants_survives_a_replug_and_turns_logging_off
     wait_for(lambda: modem.received[-1] == LOGGING_OFF)
 
 
+@pytest.mark.slow
 def test_diag_tells_a_refusal_and_a_wrong_port_from_an_idle_modem(plug):
     with pytest.raises(OSError, match="refused the log mask"):
         DiagSource(str(plug(DiagModem, status=1).path)).poll(0)
@@ -288,6 +292,7 @@ def test_another_package_adds_a_source_through_an_entry_point(tmp_path, monkeypa
     assert "failed to open" in survey.try_source("acme:x").remedy
 
 
+@pytest.mark.slow
 def test_doctor_lists_fields_and_remedies(plug, tools):
     tools("mmcli", mmcli_json("0"))
     tools("iw", f"command failed: No such device {CELL_ID}", status=1)
@@ -336,6 +341,7 @@ def test_watch_shows_values_until_it_is_stopped_and_then_turns_logging_off(plug)
     assert wait_for(lambda: modem.received[-1] == LOGGING_OFF)
 
 
+@pytest.mark.slow
 def test_modem_parse_prints_readings(tmp_path):
     (tmp_path / "reply").write_bytes(b"\0\xff+CSQ: 20,99\r\n")
     assert linkwise_json("modem", "parse", "at", tmp_path / "reply") == {
@@ -343,6 +349,7 @@ def test_modem_parse_prints_readings(tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_the_push_example_feeds_the_daemon(rig):
     command = [sys.executable, ROOT / "examples/push_link_samples.py", rig.daemon.address]
     subprocess.run(command, input='{"mcs": 17}\n', text=True, check=True)

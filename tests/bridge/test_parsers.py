@@ -223,6 +223,7 @@ def test_mmcli_says_when_polling_is_off():
 JUNK = st.text(max_size=12) | st.sampled_from(["nan", "1e999", "9" * 5000, ",", '"', "[", "null"])
 
 
+@pytest.mark.slow
 @given(st.data())
 @pytest.mark.parametrize("kind", TEXT_PARSERS)
 def test_no_text_crashes_a_parser_or_gives_an_impossible_value(kind, data):

@@ -171,6 +171,7 @@ def test_a_folder_skips_notes_with_a_warning_and_joins_in_time_order(tmp_path, c
     assert "SOURCE.md" in caplog.text
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from([PLAIN, ICELLSPEED, GNETTRACK]),
     st.lists(
@@ -189,6 +190,7 @@ def test_a_mangled_file_gives_a_usable_trace_or_a_clear_error(tmp_path_factory, 
         assert str(path) in str(error)
 
 
+@pytest.mark.slow
 def test_real_icellspeed_mac_rate_lines_up_with_its_own_second(data_dir):
     trace = join_traces(read_traces([data_dir / "icellspeed/ATT/loc_02"]))
     rate, mac = np.diff(trace.rate_mbps), np.nan_to_num(np.diff(trace.link["mac_rate_mbps"]))

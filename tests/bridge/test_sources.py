@@ -91,6 +91,7 @@ def test_grants_and_the_counter_fall_to_zero_while_the_player_rests():
     assert received == pytest.approx([4] * 10 + [0] * 10)
 
 
+@pytest.mark.slow
 def test_a_failing_source_is_tried_again():
     class Flaky:
         name, interval_s, polls = "flaky", 0.01, 0

@@ -37,6 +37,7 @@ def traces(tmp_path):
     return folder
 
 
+@pytest.mark.slow
 def test_trace_show(tmp_path):
     (tmp_path / "t$x$").write_text("0 0\n1 2\n4 6\n")
     shown = linkwise_json("trace", "show", tmp_path / "t$x$", "--plot", tmp_path / "t.png")
@@ -49,6 +50,7 @@ def test_trace_show(tmp_path):
     assert (tmp_path / "t.png").read_bytes().startswith(PNG)
 
 
+@pytest.mark.slow
 def test_eval_reports_each_policy_and_none_beats_the_plan(traces, tmp_path):
     names = ["plan", "ea3c", "bb", "rate", "bola", "mpc", "robust-mpc"]
     arguments = ["eval", traces, *LADDER, *(f"--policy={name}" for name in names)]
@@ -63,6 +65,7 @@ def test_eval_reports_each_policy_and_none_beats_the_plan(traces, tmp_path):
     assert (tmp_path / "e.png").read_bytes().startswith(PNG)
 
 
+@pytest.mark.slow
 def test_a_trained_model_is_evaluated_served_and_tuned_and_never_overwritten(traces, tmp_path):
     model = tmp_path / "model"
     training = ["train", "ea3c", traces, "--out", model, *LADDER, "--minutes", 0.05]
@@ -78,6 +81,7 @@ def test_a_trained_model_is_evaluated_served_and_tuned_and_never_overwritten(tra
     assert "already holds a model" in linkwise(*training, status=2).stderr
 
 
+@pytest.mark.slow
 def test_replay_reports_plots_and_leaves_the_daemons_state_alone(traces, tmp_path, private_home):
     report = linkwise_json(
         "replay", traces, *LADDER, "--tuning", "off", "--plot", tmp_path / "r.png"
@@ -89,6 +93,7 @@ def test_replay_reports_plots_and_leaves_the_daemons_state_alone(traces, tmp_pat
     assert not list(private_home.rglob("linkwise"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "named"),
     [
@@ -169,6 +174,7 @@ def test_the_documented_settings_are_the_defaults_and_none_is_missing(tmp_path):
         assert f"{name} =" in example
 
 
+@pytest.mark.slow
 def test_serve_answers_the_example_player_and_stops_cleanly_on_sigterm(tmp_path):
     with serving(tmp_path, "--tuning", "off") as (process, client):
         example = [sys.executable, ROOT / "examples/player_loop.py", client.address]
@@ -188,6 +194,7 @@ def test_serve_answers_the_example_player_and_stops_cleanly_on_sigterm(tmp_path)
     assert "linkwise serve" in linkwise("status", "--state-dir", tmp_path, status=1).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not psutil.LINUX, reason="reads the process's mapped libraries from /proc")
 def test_the_serving_process_never_loads_torch_and_its_tuning_survives_kill_9(tmp_path):
     def maps_torch(pid):

@@ -85,6 +85,7 @@ def test_a_tuner_over_its_share_is_suspended_at_the_lowest_priority_and_later_re
     assert not child.is_running()
 
 
+@pytest.mark.slow
 def test_a_tuner_past_its_memory_cap_is_stopped_and_the_cause_reported(tmp_path):
     with budgeted(tmp_path, HOARDS, tuning__max_memory_mb=150) as rig:
         rig.watch(8)
@@ -93,6 +94,7 @@ def test_a_tuner_past_its_memory_cap_is_stopped_and_the_cause_reported(tmp_path)
         assert not descendants()
 
 
+@pytest.mark.slow
 def test_a_hung_tuner_is_restarted_with_growing_back_off(tmp_path, monkeypatch):
     monkeypatch.setattr(runners, "HANG_AFTER_S", 2)
     with budgeted(tmp_path, HANGS) as rig:
@@ -105,6 +107,7 @@ def test_a_hung_tuner_is_restarted_with_growing_back_off(tmp_path, monkeypatch):
     assert np.diff(failed_at_s).tolist() == pytest.approx([5 + 4, 10 + 4], abs=1)
 
 
+@pytest.mark.slow
 def test_a_killed_tuner_is_restarted_unnoticed_and_an_idle_one_exits(tmp_path):
     with budgeted(tmp_path, tuning__switch_stage=9) as rig:
         rig.watch(8)

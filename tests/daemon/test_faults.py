@@ -37,6 +37,7 @@ def keep_playing(client):
             time.sleep(0.02)
 
 
+@pytest.mark.slow
 def test_fifty_kills_at_random_moments_leave_the_store_and_the_models_whole(tmp_path):
     model, state, config = save_model(tmp_path / "model"), tmp_path / "state", tmp_path / "s.toml"
     config.write_text(
@@ -108,6 +109,7 @@ def test_a_folder_that_turns_read_only_fails_no_decision(tmp_path, monkeypatch):
         monkeypatch.undo()
 
 
+@pytest.mark.slow
 def test_a_damaged_model_or_settings_file_stops_the_start_with_its_name(tmp_path):
     model, config = save_model(tmp_path / "model"), tmp_path / "s.toml"
     (model / GRAPH_FILE).write_bytes(b"torn")
@@ -177,6 +179,7 @@ def test_too_large_a_message_and_too_many_samples_are_refused_and_play_goes_on(r
     rig.client.push_link_samples([LinkSample()])
 
 
+@pytest.mark.slow
 def test_a_trace_past_the_size_limit_is_refused_plain_or_packed(tmp_path):
     with (tmp_path / "plain").open("wb") as sparse:
         sparse.truncate(MAX_FILE_BYTES + 1)

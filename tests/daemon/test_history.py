@@ -126,6 +126,7 @@ def test_a_torn_checkpoint_costs_its_training_so_far_and_nothing_else(tmp_path):
     assert run_round(job_on(tmp_path, 80), lambda: None).trained
 
 
+@pytest.mark.slow
 def test_an_outage_is_still_practised_after_it_has_left_the_window(tmp_path, monkeypatch):
     with Rig(tmp_path) as rig:
         playback = rig.open()

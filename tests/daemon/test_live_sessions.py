@@ -57,6 +57,7 @@ def watch(rig, trace, segments, *, chunked=False, tells_wait=True, flags_chunked
     return replies, steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "reporting",
     [
@@ -145,6 +146,7 @@ def test_a_bad_live_report_names_its_field(rig, fields, name):
         rig.open(live=True).decide(**fields)
 
 
+@pytest.mark.slow
 def test_live_streams_get_their_own_column_through_the_gate_and_their_log_can_be_redone(
     tmp_path, monkeypatch
 ):

@@ -22,6 +22,7 @@ def replay(state_dir, trace, stream=STREAM, fields=LINK_FIELDS, **tuning):
     return run_replay(trace, stream, fields, settings, make_runner=in_process)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fields", [(), LINK_FIELDS], ids=["bare", "link"])
 def test_the_daemon_decides_exactly_as_the_simulator_does(tmp_path, fields):
     spread = np.random.default_rng(0).uniform(0.7, 1.3, (48, 6))

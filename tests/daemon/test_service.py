@@ -183,6 +183,7 @@ def test_sessions_are_limited_and_abandoned_ones_make_room(rig, monkeypatch):
     assert active.decide().rung_id
 
 
+@pytest.mark.slow
 def test_many_sessions_at_once_decide_as_each_would_alone(rig):
     def choices(playback, rate_mbps):
         rung_id, chosen = "sd", []

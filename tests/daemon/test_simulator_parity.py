@@ -19,6 +19,7 @@ TRACE = Trace("collapses", "", np.ones(len(RATES_MBPS)), RATES_MBPS)
 WATCHED = Stream(segments=40, buffer_target_s=14, rescue=True, transport=Transport(queue_kb=150))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "stream",
     [

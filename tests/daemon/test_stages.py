@@ -45,6 +45,7 @@ def policy_after_restart(state_dir, **flags):
         return rig.watch(1)[0].policy, rig.client.status().networks[0]
 
 
+@pytest.mark.slow
 def test_nothing_tuned_is_served_before_the_switch_stage(tuned_once):
     state_dir, replies = tuned_once
     assert [(r.stage, r.policy) for r in replies] == [
@@ -56,6 +57,7 @@ def test_nothing_tuned_is_served_before_the_switch_stage(tuned_once):
     assert query(state_dir, f"{served} != '{backbone_id}'") == [(20, 25)]
 
 
+@pytest.mark.slow
 def test_the_tuner_does_not_start_before_stage_q(tmp_path):
     with Rig(tmp_path, in_process, **QUICK) as rig:
         rig.watch(7)
@@ -148,6 +150,7 @@ def test_a_column_that_loses_on_new_history_is_rolled_back(state_dir):
     assert status.bought_qoe + status.bought_margin_qoe < 0 < status.lived_qoe
 
 
+@pytest.mark.slow
 def test_a_column_made_for_another_backbone_does_not_serve_unjudged(state_dir, tmp_path):
     assert policy_after_restart(state_dir, model=str(save_model(tmp_path / "other")))[0] == OFFLINE
 
@@ -166,6 +169,7 @@ def test_state_from_a_newer_release_is_refused_untouched(state_dir):
     assert json.loads((state_dir / "tuning/state.json").read_text()) == {"format_version": 99}
 
 
+@pytest.mark.slow
 def test_a_pause_stops_training_and_outlasts_a_restart(tmp_path):
     with Rig(tmp_path, **QUICK) as rig:
         rig.client.control_tuning(Action.ACTION_PAUSE)
@@ -187,6 +191,7 @@ def test_a_reset_forgets_columns_and_history_for_good(state_dir):
     assert not (state_dir / "tuning/cellular").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["otp", "otpv"])
 def test_the_papers_recipe_learns_from_the_logged_transitions(tmp_path, mode):
     with Rig(

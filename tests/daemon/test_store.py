@@ -26,6 +26,7 @@ def test_a_damaged_store_is_set_aside_not_deleted(tmp_path):
     assert query(tmp_path, "SELECT count(*) FROM decisions") == [(2,)]
 
 
+@pytest.mark.slow
 def test_a_locked_store_never_fails_a_decision_and_status_counts_the_loss(rig):
     with closing(sqlite3.connect(rig.state_dir / "store.sqlite", isolation_level=None)) as other:
         other.execute("BEGIN EXCLUSIVE")

@@ -74,6 +74,7 @@ def store_column(state_dir, model):
     (state_dir / "tuning/state.json").write_text(state.model_dump_json())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stored", "new", "serves"),
     [

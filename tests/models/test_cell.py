@@ -143,6 +143,7 @@ def test_unfairness_is_the_root_of_one_minus_jains_index():
     assert CellResult(scores, 0).unfairness == pytest.approx([0, 0.75**0.5, 0.75**0.5], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_wmmse_carries_more_and_qddra_shares_it_more_evenly():
     scenario = SCENARIOS["single"]
     rates = {
@@ -153,6 +154,7 @@ def test_wmmse_carries_more_and_qddra_shares_it_more_evenly():
     assert np.std(rates["wmmse"]) > 2 * np.std(rates["qddra"])
 
 
+@pytest.mark.slow
 def test_users_who_rest_free_capacity_for_the_others():
     scenario = SCENARIOS["single"]
     hungry = programme(scenario, 40).streams[0]
@@ -165,6 +167,7 @@ def test_users_who_rest_free_capacity_for_the_others():
     assert (roomy[:, 0] > 1.3 * crowded[:, 0]).all()
 
 
+@pytest.mark.slow
 def test_a_lone_viewers_stalls_are_what_the_link_forces():
     scenario = CellScenario(users_per_cell=1, bandwidth_mhz=0.2)
     video = Video(np.full((20, 1), 1e6), Ladder([4000]), np.ones((20, 1)))
@@ -176,12 +179,14 @@ def test_a_lone_viewers_stalls_are_what_the_link_forces():
     assert result.played_s * 0.9 < stall_s + 19 * 2 < result.played_s
 
 
+@pytest.mark.slow
 def test_with_the_shipped_model_nobody_starves():
     scenario = SCENARIOS["single"]
     result = play_cell(scenario, "qddra", load_policy("ea3c"), programme(scenario, 30), 3, 0)
     assert result.scores.stall_s.max() < 6 and result.scores.bitrate_mbps.min() > 0.5
 
 
+@pytest.mark.slow
 def test_run_repeats_for_a_seed_and_plots(tmp_path):
     command = "cell", "run", "--scenario", "multi", "--policy", "bb", "--segments", 3
     report = linkwise_json(*command, "--plot", tmp_path / "cell.png")
@@ -190,6 +195,7 @@ def test_run_repeats_for_a_seed_and_plots(tmp_path):
     assert len(report["users"]) == 12 and 0 < report["unfairness"] < 1
 
 
+@pytest.mark.slow
 def test_traces_are_marked_synthetic_and_their_fields_agree(tmp_path):
     command = "cell", "traces", "--out", tmp_path, "--duration-s", 8, "--period-s", 0.04
     linkwise(*command)
@@ -207,6 +213,7 @@ def test_traces_are_marked_synthetic_and_their_fields_agree(tmp_path):
     assert "exists" in linkwise(*command, status=2).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flag", "named"),
     [

@@ -126,6 +126,7 @@ def broadcast(seed=0):
     return Broadcast(video, Ladder((2000, 5000, 10_000, 20_000)), 2.0)
 
 
+@pytest.mark.slow
 def test_players_in_a_batch_fare_as_they_would_alone():
     streams = [PRESETS[name](broadcast(seed)) for seed, name in enumerate(PRESETS)]
     streams.append(
@@ -240,6 +241,7 @@ def test_the_real_videos_read_as_their_source_describes(data_dir):
     assert np.diff(read.video.arrival_frames).min() == 0
 
 
+@pytest.mark.slow
 def test_the_shipped_model_beats_the_tuned_rules_on_unseen_traces(data_dir):
     traces = [
         data_dir / "aitrans/network_trace" / name for name in ("fixed/19", "low/29", "medium/19")
@@ -253,6 +255,7 @@ def test_the_shipped_model_beats_the_tuned_rules_on_unseen_traces(data_dir):
     assert ours > max(rules)
 
 
+@pytest.mark.slow
 def test_the_commands_train_a_model_and_score_it(tmp_path):
     trace = write_trace(tmp_path / "link", stepped_trace(*[(5, 0.8), (5, 2)] * 3))
     video, model = ("--video", write_live_video(tmp_path / "video")), tmp_path / "model"

@@ -45,6 +45,7 @@ def assert_onnx_agrees(policy, network, batch):
     np.testing.assert_allclose(scores[batch.allowed], expected, atol=2e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_row_layer_is_a_convolution_per_row():
     layer, rows = RowConvolution(NetworkShape()), torch.randn(5, len(ROWS), 8)
     kernels = layer.kernels.flatten(0, 1)[:, None]
@@ -52,6 +53,7 @@ def test_the_row_layer_is_a_convolution_per_row():
     torch.testing.assert_close(layer(rows), expected.relu().flatten(1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tuned", [False, True])
 @pytest.mark.parametrize(("fixed_rungs", "latent"), [(None, 0), (6, 0), (6, 5)])
 def test_onnx_and_torch_agree(tuned, fixed_rungs, latent):
@@ -79,6 +81,7 @@ def test_a_new_column_gives_exactly_the_backbones_output(mode):
     assert torch.equal(network.value(batch), backbone.value(batch))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["otp", "otpv"])
 def test_tuning_leaves_the_backbone_bit_identical_and_under_otp_the_critic_too(mode):
     original, _ = load_network(find_model("ea3c"))

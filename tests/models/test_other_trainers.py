@@ -41,6 +41,7 @@ def played_by(expert, traces, stream, horizon):
     return play_and_score(simulator, lambda _: EXPERTS[expert](simulator, horizon, 1.0)).qoe_mean
 
 
+@pytest.mark.slow
 def test_with_the_whole_video_in_sight_exhaustive_search_matches_the_plan_and_others_come_close():
     traces = [cellular_trace(seed, 60, fade_every_s=20) for seed in range(4)]
     stream = replace(STREAM, segments=8)
@@ -51,6 +52,7 @@ def test_with_the_whole_video_in_sight_exhaustive_search_matches_the_plan_and_ot
         assert (found <= best + 1e-9).all() and np.isclose(found, best).sum() >= 3
 
 
+@pytest.mark.slow
 def test_on_a_steady_link_the_integer_program_is_exact():
     traces, stream = (
         [stepped_trace((100, rate)) for rate in (3, 7.5, 12)],

@@ -89,6 +89,7 @@ def switches(played):
     return (np.diff(played, axis=0) != 0).sum(axis=0)
 
 
+@pytest.mark.slow
 @with_and_without_counter
 @on_each_stream
 @pytest.mark.parametrize("policy", [EA3C, EA3C_V1], ids=["ea3c", "ea3c-v1"])
@@ -102,6 +103,7 @@ def test_on_a_steady_link_it_settles_no_lower_than_the_link_sustains(
     assert (switches(played).max() if policy is EA3C_V1 else switches(played).mean()) <= 12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("segment_s", "buffer_target_s"), [(4, 60), (4, 18), (2, 10)])
 @pytest.mark.parametrize("noise", [0.05, 0.15])
 def test_on_a_noisy_steady_link_it_switches_about_once_a_minute(segment_s, buffer_target_s, noise):
@@ -130,6 +132,7 @@ def test_scaling_the_trace_and_the_ladder_by_100_changes_no_choice(fields):
     np.testing.assert_array_equal(rungs(scaled, Stream(Ladder(ladder_kbps * 100)), fields), chosen)
 
 
+@pytest.mark.slow
 @with_and_without_counter
 @pytest.mark.parametrize(("rate_mbps", "buffer_target_s"), [(6, 60), (10, 60), (10, 30), (20, 18)])
 def test_a_tenfold_drop_with_a_full_buffer_brings_no_stall(rate_mbps, buffer_target_s, fields):

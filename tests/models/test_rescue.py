@@ -200,6 +200,7 @@ def test_players_in_a_batch_are_rescued_as_they_are_alone():
     assert together.qoe_mean == pytest.approx([each.qoe_mean[0] for each in alone])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ea3c", "ea3c-v1", "robust-mpc"])
 def test_rescue_cuts_stalls_on_a_fading_link_and_stays_under_the_plan(name):
     traces, policy = [cellular_trace(0, 900, fade_every_s=70)], load_policy(name)

@@ -85,6 +85,7 @@ def test_players_in_a_batch_do_not_affect_each_other():
     assert evaluate(policy, traces, stream).qoe_mean == pytest.approx(alone)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ea3c", *RULES])
 @pytest.mark.parametrize("cut", [5, 17, 30])
 def test_changing_a_trace_after_a_decision_never_changes_it(name, cut):
@@ -185,6 +186,7 @@ def test_every_trace_matches_the_published_score(data_dir, name, mean):
     assert qoe.mean() == pytest.approx(mean, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "mean"), [("rate", 0.7450), ("robust-mpc", 0.8955)])
 def test_the_other_rules_match_an_independent_implementation(data_dir, name, mean):
     qoe = evaluate(RULES[name], SUITES[0].traces("test"), SUITES[0].stream).qoe_mean

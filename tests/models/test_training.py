@@ -48,6 +48,7 @@ def test_training_overtakes_the_rate_rule(tmp_path, method, iterations, players)
     assert learnt.mean() > 1.05 * taught.mean()
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_exactly_even_across_a_resume(tmp_path):
     def interrupt(progress):
         if progress.iteration == 6:

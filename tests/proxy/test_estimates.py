@@ -94,6 +94,7 @@ def test_the_window_follows_the_rate_down_and_ignores_idle_time():
     assert slow[-1] == pytest.approx(80_000)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux can bound the window")
 def test_the_bound_reaches_the_socket():
     with Origin(streams.ts()) as origin, proxied(streams.address(origin)) as playback:

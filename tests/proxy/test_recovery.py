@@ -49,6 +49,7 @@ def cut_short(content):
     return answer
 
 
+@pytest.mark.slow
 def test_a_segment_that_fails_once_is_fetched_again_on_its_rung(origin):
     origin.gate = lambda request: 503 if origin.asked("r2-3") == [request.name] else None
     seen, _ = watched(origin)
@@ -56,6 +57,7 @@ def test_a_segment_that_fails_once_is_fetched_again_on_its_rung(origin):
     assert origin.asked(r"-3\.ts") == ["r2-3.ts", "r2-3.ts"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["404", "cut short", "a web page", "empty", "a local playlist"])
 def test_a_segment_that_keeps_failing_comes_from_the_next_lower_rung(origin, fault):
     origin.files["r2-3.ts"] = {
@@ -78,6 +80,7 @@ def test_a_segment_that_no_rung_has_is_skipped(origin, caplog):
     assert summary.lost == 1 and "a segment is skipped" in caplog.text
 
 
+@pytest.mark.slow
 def test_an_expired_stream_ends_with_its_cause_once_the_rest_has_been_taken(origin):
     origin.gate = lambda request: 403 if re.search(r"-[1-7]\.ts", request.name) else None
     with (
@@ -91,6 +94,7 @@ def test_an_expired_stream_ends_with_its_cause_once_the_rest_has_been_taken(orig
     assert decode(io.BytesIO(first)).numbers == list(range(FPS))
 
 
+@pytest.mark.slow
 def test_an_outage_is_waited_out_and_loses_nothing(origin):
     port = closed_port()
     for rung in range(3):
@@ -130,12 +134,14 @@ def test_a_rung_whose_frames_belie_the_manifest_is_left_out(caplog):
     assert "does not line up with the other rungs (+1.00 s)" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_rung_of_another_codec_is_left_out_though_the_manifest_hides_it(origin, caplog):
     origin.files |= {name: data for name, data in streams.ts("hevc").items() if name[:2] == "r2"}
     assert_whole(watched(origin, ScriptedDaemon())[0])
     assert "it holds hevc+aac, not h264+aac" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_rescue_fetches_the_same_segment_lower_and_reports_both_downloads(origin):
     origin.bytes_per_s = lambda request: 200 if request.name == "r2-3.ts" else None
     daemon = ScriptedDaemon(
@@ -163,6 +169,7 @@ def test_a_seek_drops_the_running_download_at_once(origin):
     assert (daemon.reports[2].seeked, daemon.reports[2].segment_index) == (True, 6)
 
 
+@pytest.mark.slow
 def test_it_fetches_no_further_ahead_than_the_buffer(origin):
     with proxied(streams.address(origin), buffer_s=2) as playback:
         time.sleep(0.2)
@@ -173,6 +180,7 @@ def test_it_fetches_no_further_ahead_than_the_buffer(origin):
         assert len(origin.asked(r"\.ts")) == 3
 
 
+@pytest.mark.slow
 def test_sizes_from_byte_ranges_reach_the_daemon():
     daemon = ScriptedDaemon()
     with Origin(streams.byte_ranges()) as origin:

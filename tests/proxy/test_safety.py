@@ -63,6 +63,7 @@ def test_addresses_are_classed(reach, addresses):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("home", "away"), [(PUBLIC, LOCAL), (PUBLIC, PRIVATE), (PRIVATE, LOCAL)])
 @pytest.mark.parametrize("by", ["playlist", "segment", "key", "redirect", "name"])
 def test_a_manifest_cannot_reach_further_in_than_its_own_server(home, away, by):
@@ -115,6 +116,7 @@ def test_the_next_address_of_a_name_is_tried():
         assert_whole(play_through(url, network=Pretend(video=[PRIVATE, PUBLIC])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["file://", "concat:", "ftp://127.0.0.1"])
 @pytest.mark.parametrize("by", ["segment", "redirect"])
 def test_nothing_but_http_is_fetched(tmp_path, scheme, by):
@@ -185,6 +187,7 @@ def test_a_manifest_over_the_limit_is_refused(way):
         play_through(f"{origin.url}/m")
 
 
+@pytest.mark.slow
 def test_a_segment_over_the_limit_is_refused_before_it_is_read():
     size = {"Content-Length": fetch.MAX_SEGMENT_BYTES + 1}
     with Origin(streams.ts()) as origin, pytest.raises(StreamError, match="limit of 128 MB"):

@@ -33,6 +33,7 @@ def watched(files):
         return decode(playback.url), playback.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STREAMS)
 def test_no_frame_is_lost_or_repeated_at_a_switch_and_sound_stays_in_step(name):
     seen, summary = watched(STREAMS[name]())
@@ -48,6 +49,7 @@ def test_uneven_segments_play_and_weigh_by_their_length():
     assert summary.bitrate_mbps == pytest.approx((0.1 + 3 * 0.3 + 0.2 + 2 * 0.1 + 0.2) / 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

@@ -27,6 +27,7 @@ def released(request, tmp_path):
     return shutil.copytree(request.param, tmp_path / request.param.name)
 
 
+@pytest.mark.slow
 def test_the_store_and_its_export_report_alike_and_their_decisions_can_be_redone(released):
     from_store = linkwise_json("trial", "report", "--state-dir", released / "state")
     assert from_store["decisions"] == DECISIONS[released.name]

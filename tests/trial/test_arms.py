@@ -29,6 +29,7 @@ def trial(*arms, **more):
     return {"name": "t", "arms": [{"name": f"arm{i}", **arm} for i, arm in enumerate(arms)], **more}
 
 
+@pytest.mark.slow
 def test_playbacks_are_shared_by_weight_and_keep_their_arm_across_restarts(tmp_path):
     assigned = []
     for _ in range(2):
@@ -61,6 +62,7 @@ def test_each_arm_serves_as_set_and_the_shadow_is_only_logged(
     assert query(tmp_path, logged) == [("rate", 2, 1)]
 
 
+@pytest.mark.slow
 def test_only_arms_with_tuning_get_the_column_and_every_logged_decision_can_be_redone(tmp_path):
     tuning = {"mode": "otpv", "cpu_budget": 1, "switch_stage": 10, "gate": False}
     with Rig(tmp_path, in_process, trial=trial({}, {"tuning": False}), tuning=tuning) as rig:
@@ -132,6 +134,7 @@ def decide(client, count):
     return [playback.decide(download(), buffer_s=9, viewing=VIEWING).rung_id for _ in range(count)]
 
 
+@pytest.mark.slow
 def test_after_kill_9_the_store_holds_all_but_the_last_second_and_logs_are_json(tmp_path):
     with serving(tmp_path, "--tuning", "off", "--log-format", "json") as (process, client):
         decide(client, 50)
@@ -146,6 +149,7 @@ def test_after_kill_9_the_store_holds_all_but_the_last_second_and_logs_are_json(
     assert (first.totals.decisions, first.startup_s, first.ending) == (50, 7, "open")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux's prlimit")
 def test_a_full_disk_fails_no_decision_and_logging_resumes_when_there_is_room(tmp_path):
     with serving(tmp_path, "--tuning", "off") as (process, client):
@@ -157,6 +161,7 @@ def test_a_full_disk_fails_no_decision_and_logging_resumes_when_there_is_room(tm
     assert verify_decisions(tmp_path / "store.sqlite")["same"] >= 3
 
 
+@pytest.mark.slow
 def test_erase_removes_the_log_and_the_device_id_and_nothing_else(tmp_path):
     (tmp_path / "notes.txt").touch()
     erase = "trial", "erase", "--state-dir", tmp_path

@@ -49,6 +49,7 @@ def report_of(*paths):
     return build_report(read_playbacks(paths))
 
 
+@pytest.mark.slow
 def test_a_hand_worked_playback_is_reported_while_the_daemon_writes(logged, tmp_path):
     report = linkwise_json(
         "trial", "report", "--state-dir", logged.state_dir, "--html", tmp_path / "r.html"
@@ -68,6 +69,7 @@ def test_a_hand_worked_playback_is_reported_while_the_daemon_writes(logged, tmp_
     assert ARM in linkwise("trial", "report", logged.state_dir).stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ending", "read"),
     [
@@ -117,6 +119,7 @@ def test_an_export_given_twice_or_inside_a_later_one_counts_once(logged, tmp_pat
     assert (report["decisions"], report["playbacks"]) == (12, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("old", "new", "named"),
     [
@@ -158,6 +161,7 @@ def test_a_session_that_outlives_a_damaged_store_is_reported_from_the_new_one(lo
     assert report_of(store.path)["decisions"] == verify_decisions(store.path)["same"] == 3
 
 
+@pytest.mark.slow
 def test_exported_traces_feed_eval(logged, tmp_path):
     logged.watch(40, rate_mbps=3.8)
     wait_for(lambda: report_of(logged.state_dir / STORE)["decisions"] == 44)
@@ -194,6 +198,7 @@ def test_a_real_gain_is_found_and_one_that_a_single_device_makes_is_not():
     assert build_report(fleet([9], each=8))["arms"]["b"]["verdict"] == "too few playbacks"
 
 
+@pytest.mark.slow
 def test_identical_arms_are_told_apart_about_one_time_in_twenty():
     qoe = np.random.default_rng(0).lognormal(size=200)
     assert 0.01 < share_found((qoe, qoe), devices=10, each=10, repeats=300) < 0.08
@@ -206,6 +211,7 @@ def test_two_trials_are_never_pooled():
     assert build_report(playbacks, "u")["playbacks"] == 80
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("real", [False, True], ids=["synthetic", "real"])
 def test_the_simulated_fleet_finds_that_ea3c_beats_bb(tmp_path, request, real):
     traces = [request.getfixturevalue("data_dir") / "pensieve/test"] if real else []

@@ -51,6 +51,7 @@ def test_connect_and_grpc_share_one_core(web):
     assert web.client.status().decisions == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "body", "code", "named"),
     [
@@ -66,6 +67,7 @@ def test_a_bad_call_gets_its_code(web, method, body, code, named):
     assert (error["code"], named in error["message"]) == (code, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("path", "headers", "status"),
     [
@@ -123,12 +125,14 @@ def test_prometheus_reads_the_metrics(web):
     assert found["linkwise_decision_seconds_bucket", "+Inf"] == 1
 
 
+@pytest.mark.slow
 def test_the_node_client_needs_only_the_proto(web, node_modules):
     command = ["node", ROOT / "examples/node_player.js", web.daemon.address]
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
     assert len(lines) == 20 and "720p" in lines[10] and "rescued on 240p" in lines[14]
 
 
+@pytest.mark.slow
 def test_the_adapters_pack_with_their_types_and_no_dependencies(tmp_path, node_modules):
     subprocess.run(["npm", "pack", "-s", ROOT / "agent/web/adapters"], cwd=tmp_path, check=True)
     with tarfile.open(next(tmp_path.glob("*.tgz"))) as archive:
@@ -204,6 +208,7 @@ def test_the_demo_page_lists_a_rescue(page, media, video, tmp_path):
         assert "give it up" in page.get_by_text("Rescue at").first.inner_text()
 
 
+@pytest.mark.slow
 def test_the_gstreamer_example_fetches_what_the_daemon_chose(web, media):
     python, check = "/usr/bin/python3", "import gi; gi.require_version('Gst', '1.0')"
     if (
