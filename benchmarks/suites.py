@@ -17,24 +17,28 @@ def rows(model: str, part: Part) -> Iterator[list[object]]:
             continue
         # The field gives HSDPA as a mean per segment and the others as sums per video.
         factor, digits = (1, 3) if suite.name == "HSDPA" else (stream.segments - 1, 1)
-        ours, with_counter, robust_mpc, plan = (
+        ours, with_counter, robust_mpc, version_1, plan = (
             evaluate(player, traces, stream, fields).qoe_mean * factor
             for player, fields in (
                 (policy, ()),
                 (policy, (COUNTER_FIELD,)),
                 (RULES["robust-mpc"], ()),
+                (load_policy("ea3c-v1"), ()),
                 (PLAN, ()),
             )
         )
-        means = [f"{scores.mean():.{digits}f}" for scores in (ours, with_counter, robust_mpc, plan)]
+        means = [
+            f"{scores.mean():.{digits}f}"
+            for scores in (ours, with_counter, robust_mpc, version_1, plan)
+        ]
         lead = as_difference(bootstrap_interval(ours - robust_mpc), digits)
         yield [suite.name, len(traces), suite.best_known, *means, lead]
 
 
 def main() -> None:
     options = model_parser(__doc__).parse_args()
-    header = ["Suite", "Traces", "Best known", "ea3c", "With byte counter", "robust-mpc", "plan"]
-    print_table([*header, "ea3c - robust-mpc"], rows(options.model, options.part))
+    header = ["Suite", "Traces", "Best known", "ea3c", "With byte counter", "robust-mpc", "ea3c-v1"]
+    print_table([*header, "plan", "ea3c - robust-mpc"], rows(options.model, options.part))
 
 
 if __name__ == "__main__":

@@ -9,11 +9,10 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import LINKWISE, ROOT, linkwise, wait_for, write_trace
+from support import LINKWISE, ROOT, linkwise, wait_for
 from typer.main import get_command
 
 from agent.cli.main import app
-from modem_bridge.traces.synthetic import cellular_trace
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -25,10 +24,10 @@ def commands(page):
     ]
 
 
+@pytest.mark.slow
 def test_the_readmes_commands_run(tmp_path):
-    """The two demos take minutes, and have their own tests."""
-    (tmp_path / "traces").mkdir()
-    write_trace(tmp_path / "traces/a", cellular_trace(0, 60))
+    """The demos and `play` need a player or minutes, and have their own tests."""
+    shutil.copytree(ROOT / "traces", tmp_path / "traces")
     ran, daemon = [], None
     try:
         for program, *words in commands(PAGES[0]):
@@ -38,7 +37,7 @@ def test_the_readmes_commands_run(tmp_path):
                 words = ["0" if w == "8765" else w for w in words if w != "&"]  # any free port
                 daemon = subprocess.Popen([LINKWISE, *words], cwd=tmp_path)
                 wait_for(Path(os.environ["XDG_STATE_HOME"], "linkwise/address").exists)
-            elif program == "linkwise" and words[0] != "demo":
+            elif program == "linkwise" and words[0] not in ("demo", "play"):
                 assert linkwise(*words, cwd=tmp_path).stdout
                 ran.append(words[0])
     finally:
@@ -48,6 +47,7 @@ def test_the_readmes_commands_run(tmp_path):
     assert {"status", "replay", "eval"} <= set(ran)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_every_documented_flag_and_link_exists(page):
     for program, *words in commands(page):
@@ -65,6 +65,7 @@ def test_every_documented_flag_and_link_exists(page):
             assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", [["--help"], ["status"]])
 def test_help_and_status_load_neither_torch_nor_a_model(words):
     command = [sys.executable, "-X", "importtime", LINKWISE, *words]
