@@ -58,7 +58,8 @@ def test_stuck_calls_are_given_threads_of_their_own_which_end_with_them():
     pool, released = call_pool.CallPool(), threading.Event()
     pool.start()
     stuck = [pool.submit(released.wait) for _ in range(30)]
-    assert pool.submit(abs, -1).result(20) == 1 and pool.threads > 30
+    assert pool.submit(abs, -1).result(20) == 1
+    wait_for(lambda: pool.threads > 30)  # the thread that answered may retire, and be replaced
     released.set()
     assert all(call.result(20) for call in stuck)
     wait_for(lambda: pool.submit(abs, -1).result(20) and pool.threads == call_pool.WORKING_THREADS)
