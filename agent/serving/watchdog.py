@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Collection
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,23 +13,16 @@ from offline_models.rescue import watch
 from offline_models.rescue.rule import DEFAULT_RULE, RescueRule
 
 
-class Advice(NamedTuple):
-    """How a download stood when the player was told to give it up."""
-
-    rate_mbps: float
-    outstanding_mbit: float
-
-
 def rung_mask(state: PlayerState, rungs: Collection[int]) -> Bools:
     return np.array([[rung in rungs for rung in range(state.allowed.shape[1])]])
 
 
 class Watchdog:
     def __init__(self, state: PlayerState) -> None:
-        self.followed_advice: Advice | None = None  # the latest, for the awaited segment
+        self.followed_advice: watch.Verdict | None = None  # the latest, for the awaited segment
         self._state, self._rule = state, DEFAULT_RULE
         self._watch: watch.DownloadWatch | None = None
-        self._advice: dict[int, Advice] = {}  # by the rung to give up
+        self._advice: dict[int, watch.Verdict] = {}  # by the rung to give up
 
     def start(self, rung: int, rule: RescueRule) -> float | None:
         """After a decision. Returns when to check first, or None if there is no need."""
@@ -52,7 +44,7 @@ class Watchdog:
         )
         verdict = self._watch.check(report, link, now_s)
         if verdict.rung != check.rung:
-            self._advice[check.rung] = Advice(self._watch.rate_mbps, self._watch.outstanding_mbit)
+            self._advice[check.rung] = verdict
         return verdict
 
     def claim_advice(self, rung: int) -> bool:

@@ -40,8 +40,13 @@ class Verdict(NamedTuple):
     rung: int  # the report's own: keep the download
     check_after_s: float | None  # None: there is no lower rung left
     rate_mbps: float  # of late
-    keep_s: float  # how long the download would still take at that rate
+    outstanding_mbit: float
     link: Floats  # its summary
+
+    @property
+    def keep_s(self) -> float:
+        """How long the download would still take at that rate."""
+        return self.outstanding_mbit / self.rate_mbps if self.rate_mbps else math.inf
 
 
 def first_check_s(state: PlayerState, rule: RescueRule, rung: int) -> float | None:
@@ -64,11 +69,6 @@ class DownloadWatch:
         self._segment: Segment = next_segment(state)
         self._rung = -1
         self._reports: list[tuple[float, float]] = []  # elapsed and received, of this download
-        # At the last advice to give up; GivenUp takes them, to learn the queue's depth.
-        self.rate_mbps = self.outstanding_mbit = math.nan
-
-    def first_check_s(self, rung: int) -> float | None:
-        return first_check_s(self._state, self._rule, rung)
 
     def check(self, report: Report, log: LinkLog, now_s: float) -> Verdict:
         if report.allowed is not None:
@@ -78,14 +78,13 @@ class DownloadWatch:
         outstanding_mbit = (progress.size_mbit - progress.received_mbit).item()
         after_s: float | None = self._rule.check_every_s
         if rung != report.rung:
-            self.rate_mbps, self.outstanding_mbit, self._rung = rate_mbps, outstanding_mbit, -1
+            self._rung = -1
             self._segment, wait_s = after_rescue(progress)
             known = self._segment.sizes_mbit[:, rung], progress.buffer_s, wait_s
             after_s = self._rule.first_check_s(self._segment, *known).item()
         if rung <= self._segment.allowed.argmax():
             after_s = None
-        keep_s = outstanding_mbit / rate_mbps if rate_mbps else math.inf
-        return Verdict(rung, after_s, rate_mbps, keep_s, progress.link[0])
+        return Verdict(rung, after_s, rate_mbps, outstanding_mbit, progress.link[0])
 
     def _progress(self, report: Report, log: LinkLog, now_s: float) -> Progress:
         rung, received_mbit, elapsed_s = report[:3]

@@ -12,7 +12,7 @@ from offline_models.playback.stream import Stream, Transport
 from offline_models.policies.catalog import RULES, load_policy
 from offline_models.rescue.player_rules import DashJsRule, HlsJsRule
 from offline_models.rescue.rule import DEFAULT_RULE
-from offline_models.rescue.watch import DownloadWatch, Report
+from offline_models.rescue.watch import DownloadWatch, Report, first_check_s
 from offline_models.simulation.episodes import play, simulate
 from offline_models.simulation.transport import Flows
 
@@ -146,7 +146,7 @@ def test_one_players_watch_gives_the_simulators_answers(fields):
     while not simulator.done:
         rung = RULES["mpc"].choose(simulator.state)
         watch, judge = DownloadWatch(simulator.state, DEFAULT_RULE), Recording()
-        due_s, simulator.judge = watch.first_check_s(int(rung[0])), judge
+        due_s, simulator.judge = first_check_s(simulator.state, DEFAULT_RULE, int(rung[0])), judge
         simulator.step(rung)
         for seen, row, advice in judge.checks:
             assert seen.elapsed_s[row] == pytest.approx(due_s)
