@@ -34,6 +34,7 @@ class TunerProcess:
         self._priority = Probe("the tuner's priority", "it still keeps to its budget")
         self._measured_at_s, self._threads = 0.0, 1
         self.memory_mb = 0.0
+        self.wants_cpu = False  # it is running, or waiting for a core
         self.heartbeats = 0
 
     @property
@@ -92,6 +93,7 @@ class TunerProcess:
         if self._child is None:
             return
         then_s, self._measured_at_s = self._measured_at_s, time.monotonic()
+        self.wants_cpu = False
         if not self._use.read(self._ask_system) and not self._suspended:
             self._running_cpu_s += (self._measured_at_s - then_s) * self._threads
 
@@ -104,6 +106,7 @@ class TunerProcess:
             cpu_s = sum(sum(member.cpu_times()[:4]) for member in tree)
             self._running_cpu_s = max(self._running_cpu_s, cpu_s)
             self.memory_mb = sum(member.memory_info().rss for member in tree) / 1e6
+            self.wants_cpu = root.status() == psutil.STATUS_RUNNING
         except psutil.NoSuchProcess:
             return self._child.poll() is not None
         return True

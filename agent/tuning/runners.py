@@ -7,7 +7,7 @@ from agent.tuning.budget import BURST_S, CpuBudget, MachineWatch
 from agent.tuning.jobs import Failure, Job, Result
 from agent.tuning.process import TunerProcess
 
-HANG_AFTER_S = 120.0  # of being allowed to run without a heartbeat
+HANG_AFTER_S = 120.0  # of computing, or of sleeping by its own choice, without a heartbeat
 EXIT_AFTER_IDLE_S = 240.0  # longer than the gaps between early rounds, to spare torch's start-up
 
 # What a round costs on a 2025 server core. Replay paces rounds by these rather than by measured
@@ -50,13 +50,17 @@ class BudgetedRunner:
             if process.running and now_s - self._idle_since_s > EXIT_AFTER_IDLE_S:
                 process.end()
             return None
+        cpu_before_s, heartbeats = process.cpu_s, process.heartbeats
         process.measure()
-        heartbeats = process.heartbeats
         answer = self._over_limit() or process.receive()
         if answer:
             self._has_job, self._idle_since_s, self.waiting_because = False, now_s, None
             return answer
-        self._silent_s += min(now_s - self._polled_s, 1.0) * self._may_run
+        if process.wants_cpu:
+            # At the lowest priority it may wait minutes for a core, and that is no hang.
+            self._silent_s += process.cpu_s - cpu_before_s
+        elif self._may_run:
+            self._silent_s += min(now_s - self._polled_s, 1.0)
         self._silent_s *= process.heartbeats == heartbeats
         self._polled_s = now_s
         self.waiting_because = self._machine.reason_to_wait(now_s, process.cpu_s)

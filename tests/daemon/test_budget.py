@@ -1,5 +1,6 @@
 import sys
 import time
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -96,15 +97,35 @@ def test_a_tuner_past_its_memory_cap_is_stopped_and_the_cause_reported(tmp_path)
 
 @pytest.mark.slow
 def test_a_hung_tuner_is_restarted_with_growing_back_off(tmp_path, monkeypatch):
+    def has_failed(count, tuner):
+        # The clock stands still while a new process starts, since that is no part of its hang.
+        wait_for(lambda: all(each.status() == psutil.STATUS_SLEEPING for each in descendants()))
+        return tuner.failures == count
+
     monkeypatch.setattr(runners, "HANG_AFTER_S", 2)
     with budgeted(tmp_path, HANGS) as rig:
         rig.watch(8)
         failed_at_s = []
         for count in (1, 2, 3):
-            tuner = tick_until(rig, lambda tuner, count=count: tuner.failures == count, step_s=1)
+            tuner = tick_until(rig, partial(has_failed, count), step_s=1)
             failed_at_s.append(rig.now_s)
     assert "hung" in tuner.last_failure
     assert np.diff(failed_at_s).tolist() == pytest.approx([5 + 4, 10 + 4], abs=1)
+
+
+@pytest.mark.slow
+def test_a_tuner_that_waits_for_a_core_is_hung_only_once_it_has_computed_for_long(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(runners, "HANG_AFTER_S", 1)
+    with budgeted(tmp_path, SPINS) as rig:
+        rig.watch(8)
+        child = tuner_process()
+        wait_for(lambda: child.cpu_times().user > 0.1)
+        # The daemon's clock leaps ahead of the CPU time that the tuner gets, as on a busy machine.
+        tuner = tick_until(rig, lambda tuner: tuner.failures, step_s=1)
+    assert "hung" in tuner.last_failure
+    assert tuner.cpu_s > 1
 
 
 @pytest.mark.slow
