@@ -8,6 +8,7 @@ have() { command -v "$1" > /dev/null; }
 missing=()
 have ffmpeg || missing+=(ffmpeg)
 have mpv || missing+=(mpv)
+have vlc || missing+=(vlc-bin vlc-plugin-base)
 have npm || missing+=(npm)
 have openssl || missing+=(openssl)
 [ -n "${FIREFOX:-}" ] || have firefox-esr || have firefox || missing+=(firefox-esr)

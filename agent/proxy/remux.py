@@ -36,6 +36,8 @@ _MP4_OPTIONS = {
 }
 _WRITE_OPTIONS = {"mpegts": _TS_OPTIONS, "mp4": _MP4_OPTIONS, "ivf": {}}
 _IVF_HEADER_BYTES = 32
+_TS_TICK = Fraction(1, 90_000)
+_MOST_REORDERED_FRAMES = 16
 
 
 class Wish(NamedTuple):
@@ -51,6 +53,7 @@ class Packed:
     codecs: tuple[str, ...]
     sound_end_s: float | None
     counters: Mapping[int, int]  # the next continuity counter of each MPEG-TS packet id
+    decode_ticks: int | None = None  # the last picture's decoding time, in MPEG-TS
 
 
 def repack(
@@ -140,10 +143,11 @@ def _repack(
         container = "ivf"
     written, sound_end_s = io.BytesIO(), None
     heard_until_s = after.sound_end_s if after else None
+    decode_ticks = _decode_ticks_to_follow(after, placement)
     with av.open(written, "w", format=container, options=_WRITE_OPTIONS[container]) as writer:
         copies = {one.index: writer.add_stream_from_template(one, opaque=True) for one in streams}
         if container == "ivf":
-            copies[streams[0].index].time_base = Fraction(1, 90_000)
+            copies[streams[0].index].time_base = _TS_TICK
         shifts = {}
         for packet in packets:
             if packet.pts is None:
@@ -161,15 +165,41 @@ def _repack(
                 if heard_until_s and packet.pts * tick_s + duration_s / 2 < heard_until_s:
                     continue
                 sound_end_s = packet.pts * tick_s + duration_s
+            elif container == "mpegts":
+                decode_ticks = _decode_after(packet, decode_ticks)
             packet.stream = copies[stream.index]
             writer.mux_one(packet)
     if container == "mpegts":
         counters = _renumber(written.getbuffer(), after.counters if after else {})
-        return Packed(written.getvalue(), b"", placement, codecs, sound_end_s, counters)
+        content = written.getvalue()
+        return Packed(content, b"", placement, codecs, sound_end_s, counters, decode_ticks)
     whole = written.getvalue()
     fragments = (start for kind, start, _ in mp4_boxes(whole) if kind == b"moof")
     split = _IVF_HEADER_BYTES if container == "ivf" else next(fragments, len(whole))
     return Packed(whole[split:], whole[:split], placement, codecs, sound_end_s, {})
+
+
+def _decode_ticks_to_follow(after: Packed | None, placement: Placement) -> int | None:
+    """None if the segments overlap, since no picture can be decoded after it is shown."""
+    if after is None or after.decode_ticks is None:
+        return None
+    has_room = after.decode_ticks + 2 * _MOST_REORDERED_FRAMES < placement.start_s / _TS_TICK
+    return after.decode_ticks if has_room else None
+
+
+def _decode_after(picture: "av.Packet[Any]", previous_ticks: int | None) -> int:
+    """Keeps decoding times rising, in place, and returns this picture's.
+
+    A rung that reorders more frames starts to decode before the previous rung has ended. VLC sorts
+    packets by that time, and would decode the old rung's last frame as one of the new rung's.
+    """
+    scale = (picture.time_base or 1) / _TS_TICK  # its own ticks may be as long as a frame
+    picture.pts, ticks = round((picture.pts or 0) * scale), round((picture.dts or 0) * scale)
+    picture.duration, picture.time_base = round((picture.duration or 0) * scale), _TS_TICK
+    if previous_ticks is not None and ticks <= previous_ticks < picture.pts:
+        ticks = previous_ticks + 1
+    picture.dts = ticks
+    return ticks
 
 
 def _extent_s(packets: "list[av.Packet[Any]]") -> tuple[float, float]:

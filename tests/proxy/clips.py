@@ -60,6 +60,7 @@ class Seen:
     beeps_s: list = field(default_factory=list)
     sound_s: float = 0.0
     corrupt: int = 0
+    decode_ticks: list = field(default_factory=list)
 
 
 def number_of(gray):
@@ -73,6 +74,8 @@ def decode(source, most_frames=10**6, **options):
     with av.open(source, options=options, timeout=60) as container:
         for packet in container.demux(*container.streams.video[:1], *container.streams.audio[:1]):
             seen.corrupt += packet.is_corrupt
+            if packet.stream.type == "video" and packet.dts is not None:
+                seen.decode_ticks.append(packet.dts)
             for frame in packet.decode():
                 if isinstance(frame, av.VideoFrame):
                     seen.numbers.append(number_of(frame.to_ndarray(format="gray")))
@@ -94,6 +97,7 @@ def assert_whole(seen, numbers=range(FRAMES), sound=True):
     assert seen.numbers == list(numbers)
     assert np.diff(seen.times_s) == pytest.approx(1 / FPS, abs=0.002)
     assert seen.corrupt == 0
+    assert min(np.diff(seen.decode_ticks)) > 0
     if sound:
         due_s = [at_s for n, at_s in zip(seen.numbers, seen.times_s, strict=True) if n % FPS == 5]
         assert seen.beeps_s == pytest.approx(due_s, abs=0.02)

@@ -1,17 +1,20 @@
 """Real players on the proxy."""
 
 import json
+import os
 import shutil
 import socket
 import subprocess
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 
 import av
 import pytest
 import streams
-from clips import FPS, FRAMES, HEIGHTS, number_of
+from clips import FPS, FRAMES, HEIGHTS, decode, number_of
 from origins import Origin, ScriptedDaemon, play, proxied
 from support import wait_for
 
@@ -165,3 +168,32 @@ def test_ffmpeg_copies_the_stream_without_a_complaint(tmp_path):
         command = ["ffmpeg", "-v", "warning", "-i", playback.url, "-f", "framecrc", "-an", "-"]
         done = subprocess.run(command, capture_output=True, text=True, timeout=60)
     assert done.stderr == "" and done.stdout.count("\n0,") == FRAMES
+
+
+@pytest.fixture
+def vlc_folder(monkeypatch):
+    """A folder that VLC can write to. VLC refuses to run as root, so root runs it as nobody."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        if os.geteuid() == 0:
+            folder.chmod(0o777)
+            as_nobody = "setpriv --reuid=65534 --regid=65534 --clear-groups"
+            launcher = folder / "vlc"
+            launcher.write_text(
+                f'#!/bin/sh\nHOME={folder} exec {as_nobody} {shutil.which("vlc")} "$@"\n'
+            )
+            launcher.chmod(0o755)
+            monkeypatch.setenv("PATH", name, prepend=os.pathsep)
+        yield folder
+
+
+@pytest.mark.skipif(not shutil.which("vlc"), reason="needs VLC")
+def test_vlc_takes_every_frame_once_across_switches(vlc_folder):
+    saved = vlc_folder / "saved.h264"
+    to_file = "--no-sout-audio", f"--sout=#std{{access=file,mux=raw,dst={saved}}}"
+    options = "--intf=dummy", "--ignore-config", *to_file
+    with Origin(streams.ts()) as origin:
+        summary = play(streams.address(origin), player=Player("vlc", options))
+    assert (summary.segments, summary.switches, summary.player_status) == (8, 7, 0)
+    # VLC never writes a stream's last packet, with one rung or many. It is the last frame but one.
+    assert decode(str(saved)).numbers == [*range(FRAMES - 2), FRAMES - 1]
