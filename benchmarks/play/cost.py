@@ -18,6 +18,7 @@ from benchmarks.play import rig
 from benchmarks.report import print_table
 
 _STARTS = 3
+_DRAIN_S = 3  # a player that quits leaves up to 2 s of its bytes in the link's queue
 _CPU_WARM_S, _CPU_SPAN_S = 12, 32
 
 
@@ -44,6 +45,10 @@ def startup(options: argparse.Namespace) -> None:
     # FFmpeg reads some 20 frames before it starts, so the frame rate has to be a usual one.
     video, settings = rig.padded_video(4, frame_rate=30), rig.untuned(options.model)
 
+    def start_s(command: list[str]) -> float:
+        time.sleep(_DRAIN_S)
+        return rig.watch(command, 0).startup_s
+
     def times_s(url: str) -> list[float]:
         master, rows = f"{url}/master.m3u8", []
         for _ in range(_STARTS):
@@ -55,7 +60,7 @@ def startup(options: argparse.Namespace) -> None:
                     rig.play_command(master, settings),
                     ["mpv", f"{url}/media_0.m3u8"],
                 )
-                rows.append([rig.watch(command, 0).startup_s for command in commands])
+                rows.append([start_s(command) for command in commands])
         return [median(column) for column in zip(*rows, strict=True)]
 
     def row(mbps: float) -> list[str]:
