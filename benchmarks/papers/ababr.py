@@ -33,11 +33,17 @@ class Learned:
 EQUAL_SAMPLES = {
     "ABABR": Learned("ababr-published", _IMITATING),
     "Comyco": Learned("ababr-published", [*_IMITATING, _NO_BOTTLENECK, _NO_ADVERSARY]),
-    "Pensieve": Learned("pensieve-published"),
+    "Pensieve": Learned("pensieve-published", ["entropy_weight=5,0.1"]),
     "MERINA": Learned("merina-published", ["rule.minibatch=128", "imitation_iterations=6"]),
 }
 # These get as much CPU time as ABABR took. Comyco takes nearly that already.
-EQUAL_TIME = {f"{name}, equal time": EQUAL_SAMPLES[name] for name in ("Pensieve", "MERINA")}
+EQUAL_TIME = {
+    "Pensieve, equal time": EQUAL_SAMPLES["Pensieve"],
+    # Its imitation grows with the budget. After a short one, it unlearns more than it learns.
+    "MERINA, equal time": Learned(
+        "merina-published", ["rule.minibatch=128", "imitation_iterations=25"]
+    ),
+}
 ABLATIONS = {
     "No bottleneck": Learned("ababr-published", [*_IMITATING, _NO_BOTTLENECK]),
     "No adversary": Learned("ababr-published", [*_IMITATING, _NO_ADVERSARY]),
