@@ -36,8 +36,9 @@ EQUAL_SAMPLES = {
     "Pensieve": Learned("pensieve-published", ["entropy_weight=5,0.1"]),
     "MERINA": Learned("merina-published", ["rule.minibatch=128", "imitation_iterations=6"]),
 }
-# These get as much CPU time as ABABR took. Comyco takes nearly that already.
+# These get as much CPU time as ABABR took.
 EQUAL_TIME = {
+    "Comyco, equal time": EQUAL_SAMPLES["Comyco"],
     "Pensieve, equal time": EQUAL_SAMPLES["Pensieve"],
     # Its imitation grows with the budget. After a short one, it unlearns more than it learns.
     "MERINA, equal time": Learned(
@@ -79,7 +80,7 @@ def _print(title: str, qoe: dict[str, Floats], facts: dict[str, Arrays], test: l
 
     heading = f"{title}, {len(test)} videos"
     print_table([heading, "Samples", "CPU-s", "QoE (range of seeds)", "ABABR's lead"], rows())
-    for learned in (EQUAL_SAMPLES, ["ABABR", "Comyco", *EQUAL_TIME]):
+    for learned in (EQUAL_SAMPLES, ["ABABR", *EQUAL_TIME]):
         names = [*learned, "bb", "robust-mpc"]
         table = np.array([np.broadcast_to(qoe[name], ours.shape) for name in names])
         ranks = np.array([mean_ranks(table[:, seed]) for seed in range(len(ours))]).T

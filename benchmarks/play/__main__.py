@@ -21,6 +21,7 @@ def main() -> None:
     parser.add_argument("--minutes", type=int, default=30, help="the mission's limit")
     parser.add_argument("--cpu-budget", type=float, default=0.05, help="the mission's tuner's")
     parser.add_argument("--synthetic", action="store_true", help="the mission on the demo's link")
+    parser.add_argument("--switch-stage", type=int, help="the mission's q', in place of the gate")
     options = parser.parse_args()
     for name in options.studies:
         _STUDIES[name](options)

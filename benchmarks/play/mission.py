@@ -35,6 +35,8 @@ def run(options: argparse.Namespace) -> None:
         f'model = "{options.model}"\nsources = ["counter"]\n'
         f"[tuning]\nmax_machine_load = 1\ncpu_budget = {options.cpu_budget}\n"
     )
+    if options.switch_stage:
+        settings += f"switch_stage = {options.switch_stage}\n"
     began_s, asked_s, tuned_at_s, said = time.monotonic(), 0.0, None, ""
 
     def look(_: int) -> bool:
