@@ -1,4 +1,4 @@
-"""The TCLiVi paper's comparison (docs/papers/tclivi.md). About 4 CPU-minutes.
+"""The TCLiVi paper's comparison (docs/papers/tclivi.md). About 4 CPU-minutes at scale 1.
 
 As in the paper, the learners train on the Asian Cup video alone, and play all three.
 """
