@@ -50,7 +50,7 @@ _STACKS = {
             "OTPV, loss 21 to the letter": _Tuner(True, "printed", 2),
         },
     ),
-    # At the paper's rate, our columns collapse onto one rung.
+    # At the paper's rate, our columns collapse.
     "slower": _Stack(
         0.1,
         {
