@@ -19,6 +19,7 @@ ADDRESS_FILE = "address"
 _LOCK_FILE = "lock"
 MAX_SOCKET_PATH_BYTES = 103  # macOS's limit; Linux allows 107
 _MAX_ADDRESS_BYTES = 1024
+_ADDRESS_SYNTAX = re.compile("[,?#%]")  # gRPC reads an address as a list of URIs
 _ADDRESS = re.compile(r"unix:.{1,107}|[\w.:%\[\]-]{1,255}:\d{1,5}")
 
 
@@ -57,8 +58,11 @@ def erase_state(state_dir: Path) -> bool:
 
 
 def default_address(state_dir: Path) -> str:
+    """In the folder, unless its path cannot be part of a socket's address."""
+    state_dir = state_dir.absolute()
     socket = state_dir / "linkwise.sock"
-    if len(os.fsencode(socket)) > MAX_SOCKET_PATH_BYTES:
+    is_plain = str(socket).isprintable() and not _ADDRESS_SYNTAX.search(str(socket))
+    if len(os.fsencode(socket)) > MAX_SOCKET_PATH_BYTES or not is_plain:
         name = hashlib.sha256(os.fsencode(state_dir)).hexdigest()[:12]
         socket = Path(tempfile.gettempdir(), f"linkwise-{os.getuid()}-{name}.sock")
     return f"unix:{socket}"

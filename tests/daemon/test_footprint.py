@@ -15,6 +15,7 @@ from support import LADDER_KBPS, ROOT, Rig, download, linkwise, serving, wait_fo
 from agent.client import messages
 from agent.settings import TuningSettings
 from agent.state_dir import default_address, erase_state, find_address
+from agent.store.queries import read_played_streams
 from agent.tuning.budget import MachineWatch
 from agent.tuning.process import TunerProcess
 from agent.tuning.runners import BudgetedRunner
@@ -172,3 +173,13 @@ def test_an_unknown_load_does_not_hide_a_low_battery(monkeypatch):
     monkeypatch.setattr(psutil, "sensors_battery", lambda: battery)
     monkeypatch.setattr(psutil, "cpu_times", failing(PermissionError()))
     assert MachineWatch(TuningSettings()).reason_to_wait(0, 0) == "the battery is at 5%"
+
+
+@pytest.mark.parametrize("name", ["Doe, Jane", "why?", "take #2", "a%20b", "café", "x" * 120])
+def test_a_state_folder_may_have_any_name(tmp_path_factory, name):
+    parent = tmp_path_factory.mktemp("n")
+    with Rig(parent / name) as rig:
+        assert find_address(parent / name) == rig.daemon.address
+        assert all(reply.rung_id for reply in rig.watch(2))
+    assert [path.name for path in parent.iterdir()] == [name]
+    assert len(read_played_streams(parent / name / "store.sqlite")) == 1
