@@ -8,7 +8,8 @@ import numpy as np
 from benchmarks.datasets import DATA_DIR, SUITES, Part, windows
 from benchmarks.report import as_percent, model_parser, print_table
 from modem_bridge.traces import Trace
-from offline_models.evaluation import bootstrap_interval, evaluate
+from offline_models.evaluation import evaluate
+from offline_models.intervals import bootstrap_interval
 from offline_models.playback.ladder import Ladder
 from offline_models.playback.qoe import Qoe
 from offline_models.playback.stream import Stream

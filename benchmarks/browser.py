@@ -23,7 +23,7 @@ from benchmarks.report import as_difference, as_percent, model_parser, print_tab
 from modem_bridge.traces import Trace
 from modem_bridge.traces.synthetic import stepped_trace
 from modem_bridge.traces.trace import Floats
-from offline_models.evaluation import bootstrap_interval
+from offline_models.intervals import bootstrap_interval
 from offline_models.playback.qoe import segment_qoe
 
 _SCALE = 0.2  # of the 1-40 Mbit/s ladder and of the LTE rates, to spare the CPU

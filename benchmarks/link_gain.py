@@ -11,7 +11,8 @@ from benchmarks.rescue import UNWATCHED, WATCHED, users
 from modem_bridge.sample import COUNTER_FIELD
 from modem_bridge.traces import Trace, read_traces
 from modem_bridge.traces.trace import Floats
-from offline_models.evaluation import bootstrap_interval, evaluate
+from offline_models.evaluation import evaluate
+from offline_models.intervals import bootstrap_interval
 from offline_models.playback.link_summary import LINK_FIELDS
 from offline_models.playback.policy import Policy
 from offline_models.playback.stream import Stream

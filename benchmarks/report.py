@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from agent.plots import stacked_panels
-from offline_models.evaluation import Interval
+from offline_models.intervals import Interval
 
 
 def model_parser(description: str | None) -> argparse.ArgumentParser:

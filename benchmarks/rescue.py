@@ -17,7 +17,8 @@ from modem_bridge.traces.trace import Floats
 from offline_models.cell import content
 from offline_models.cell.scenario import CellScenario
 from offline_models.cell.traces import cell_traces
-from offline_models.evaluation import PLAN, bootstrap_interval, evaluate
+from offline_models.evaluation import PLAN, evaluate
+from offline_models.intervals import bootstrap_interval
 from offline_models.playback.link_summary import LINK_FIELDS, RADIO_FIELDS
 from offline_models.playback.policy import Policy
 from offline_models.playback.state import PlayerState

@@ -16,7 +16,8 @@ from benchmarks.report import as_difference, model_parser, print_table
 from benchmarks.rescue import WATCHED
 from modem_bridge.traces.trace import Floats
 from offline_models.card import find_model
-from offline_models.evaluation import bootstrap_interval, evaluate
+from offline_models.evaluation import evaluate
+from offline_models.intervals import bootstrap_interval
 from offline_models.networks.storage import as_policy, load_network
 from offline_models.playback.link_summary import LINK_FIELDS, RADIO_DURING, RADIO_LATEST
 from offline_models.playback.stream import Ints

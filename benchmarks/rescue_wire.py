@@ -23,7 +23,8 @@ from benchmarks.report import as_difference, model_parser, print_table
 from benchmarks.rescue import BASELINE
 from modem_bridge.sample import COUNTER_FIELD
 from modem_bridge.traces import Trace
-from offline_models.evaluation import bootstrap_interval, evaluate
+from offline_models.evaluation import evaluate
+from offline_models.intervals import bootstrap_interval
 from offline_models.playback.ladder import Ladder
 from offline_models.playback.stream import Stream, Transport
 from offline_models.policies.catalog import load_policy

@@ -40,6 +40,9 @@ server.add_insecure_port(sys.argv[1])
 server.start()
 server.wait_for_termination()
 """
+# The machine's own counter would contradict the samples that are pushed here.
+_NO_SOURCES = "sources = []\n"
+_NO_TUNING = '[tuning]\nmode = "off"\n'
 # With no gate every round ends in a new column, so models are swapped as often as they can be.
 _TUNING = "[tuning]\ngate = false\nswitch_stage = 9\ncpu_budget = 1\nmax_machine_load = 1\n"
 _BURST, _STARTS, _SESSIONS, _IDLE_S = 50, 5, 100, 10
@@ -150,10 +153,11 @@ def measure(calls: int) -> dict[str, float]:
         compileall.compile_dir(package.__path__[0], quiet=2)
     starts_s = np.median([[_startup_s(None), _startup_s("")] for _ in range(_STARTS)], axis=0)
     with _serving(None) as bare:
-        with _serving('[tuning]\nmode = "off"') as daemon:
+        with _serving(_NO_TUNING) as daemon:
             cpu_s = sum(daemon.process.cpu_times()[:2])
             time.sleep(_IDLE_S)
             idle_share = (sum(daemon.process.cpu_times()[:2]) - cpu_s) / _IDLE_S
+        with _serving(_NO_SOURCES + _NO_TUNING) as daemon:
             p50, p99 = np.percentile(_latencies_s(bare, daemon, calls), [50, 99], axis=1)
             memory = [server.process.memory_info().rss for server in (bare, daemon)]
             sessions = [_encoded(decide_requests(daemon.open_session())) for _ in range(_SESSIONS)]
@@ -162,7 +166,7 @@ def measure(calls: int) -> dict[str, float]:
                 _calls_per_s(daemon, sessions),
             )
             assert not daemon.status().store_dropped_rows
-        with _serving(_TUNING) as daemon:
+        with _serving(_NO_SOURCES + _TUNING) as daemon:
             busy = np.percentile(_latencies_s(bare, daemon, calls), 99, axis=1)
             swaps = sum(network.promotions for network in daemon.status().networks)
     return {

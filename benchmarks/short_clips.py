@@ -15,7 +15,7 @@ from benchmarks.datasets import WIDE_LADDER, commuters, sites
 from benchmarks.report import as_percent, model_parser, print_table
 from modem_bridge.traces.trace import Floats, Trace
 from offline_models.card import find_model
-from offline_models.evaluation import bootstrap_interval
+from offline_models.intervals import bootstrap_interval
 from offline_models.playback.ladder import PENSIEVE_LADDER
 from offline_models.playback.link_summary import LINK_FIELDS, SIGNAL_FIELDS
 from offline_models.playback.state import PlayerState

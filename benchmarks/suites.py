@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from benchmarks.datasets import SUITES, Part
 from benchmarks.report import as_difference, model_parser, print_table
 from modem_bridge.sample import COUNTER_FIELD
-from offline_models.evaluation import PLAN, bootstrap_interval, evaluate
+from offline_models.evaluation import PLAN, evaluate
+from offline_models.intervals import bootstrap_interval
 from offline_models.policies.catalog import RULES, load_policy
 
 

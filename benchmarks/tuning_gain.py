@@ -18,8 +18,8 @@ from benchmarks.datasets import WIDE_LADDER, Part, commuters, drivers, sites
 from benchmarks.lives import Life, live
 from benchmarks.report import as_percent, model_parser, print_table
 from modem_bridge.traces.trace import Floats, Trace, join_traces
-from offline_models.evaluation import bootstrap_interval
 from offline_models.experts.plan import play_plan
+from offline_models.intervals import bootstrap_interval
 from offline_models.playback.link_summary import LINK_FIELDS
 from offline_models.playback.policy import Policy
 from offline_models.playback.stream import Stream

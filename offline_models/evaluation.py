@@ -1,15 +1,16 @@
-"""Scoring policies on the same traces, and comparing them pair by pair."""
+"""Scoring policies on the same traces."""
 
-import math
 from collections.abc import Collection, Sequence
 from itertools import product
-from statistics import NormalDist
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
 from modem_bridge.traces.trace import Floats, Trace
 from offline_models.experts.plan import play_plan
+from offline_models.intervals import Interval as Interval  # programs import these from here
+from offline_models.intervals import bootstrap_interval as bootstrap_interval
+from offline_models.intervals import student_quantile as student_quantile
 from offline_models.playback.policy import Policy
 from offline_models.playback.stream import Stream
 from offline_models.rescue.progress import Judge
@@ -19,17 +20,6 @@ from offline_models.simulation.link_faults import Fault, LinkFaults
 
 PLAN: Literal["plan"] = "plan"
 _SEGMENTS_PER_BATCH = 50_000  # bounds memory, however many traces there are
-_RESAMPLES = 2000
-
-
-class Interval(NamedTuple):
-    mean: float
-    low: float
-    high: float
-
-    @property
-    def is_bounded(self) -> bool:
-        return math.isfinite(self.high - self.low)
 
 
 def evaluate(
@@ -72,31 +62,3 @@ def mean_ranks(qoe: Floats) -> Floats:
         test(rounded[None], rounded[:, None]).sum(axis=1) for test in (np.greater, np.equal)
     )
     return (ahead + (level + 1) / 2).mean(axis=1)
-
-
-def bootstrap_interval(values: Floats, groups: Sequence[object] | None = None) -> Interval:
-    """The mean with its 95% interval. Pass differences for a paired comparison.
-
-    Values that share a group, such as pieces of one run, are resampled together. A single group
-    says nothing of the spread, so its interval is unbounded.
-    """
-    labels = np.arange(len(values)) if groups is None else np.array([str(g) for g in groups])
-    _, group = np.unique(labels, return_inverse=True)
-    sums, counts = np.bincount(group, values), np.bincount(group)
-    if len(sums) == 1:
-        return Interval(float(values.mean()), -math.inf, math.inf)
-    rng = np.random.default_rng(0)
-    draws = (rng.integers(len(sums), size=len(sums)) for _ in range(_RESAMPLES))
-    low, high = np.percentile([sums[d].sum() / counts[d].sum() for d in draws], [2.5, 97.5])
-    return Interval(float(values.mean()), float(low), float(high))
-
-
-def student_quantile(tail: float, freedom: int) -> float:
-    """Student's t by its Cornish-Fisher series (Abramowitz and Stegun, 26.7.5)."""
-    z = NormalDist().inv_cdf(1 - tail)
-    terms = (
-        (z**3 + z) / 4,
-        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
-        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
-    )
-    return z + sum(term / freedom**power for power, term in enumerate(terms, start=1))

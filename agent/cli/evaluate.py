@@ -10,7 +10,7 @@ import typer
 from agent.cli import options, output
 
 if TYPE_CHECKING:
-    from offline_models.evaluation import Interval
+    from offline_models.intervals import Interval
     from offline_models.playback.stream import Stream
     from offline_models.simulation.episodes import Scores
 
@@ -76,7 +76,8 @@ def print_comparison(
     import numpy as np
 
     from agent.plots import plot_distributions
-    from offline_models.evaluation import bootstrap_interval, mean_ranks
+    from offline_models.evaluation import mean_ranks
+    from offline_models.intervals import bootstrap_interval
 
     (first_name, first), names = next(iter(scores.items())), np.array(trace_names)
     leads = {

@@ -39,6 +39,7 @@ def serve(
 ) -> None:
     """Answer players over gRPC and tune to this device, until SIGTERM or Ctrl-C."""
     stopping = set_on_signal()
+    gc.disable()  # starting up makes little garbage, and would be searched for it many times
 
     from agent.daemon import start_daemon, tick_until
     from agent.settings import load_settings, user_config
@@ -60,5 +61,6 @@ def serve(
         if daemon.tuning.off_because:
             _log.info("tuning is off, because %s", daemon.tuning.off_because)
         gc.freeze()  # or each full collection would walk every module, and hold up a decision
+        gc.enable()
         tick_until(stopping, daemon.tuning)
     _log.info("stopped")

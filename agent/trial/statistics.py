@@ -11,7 +11,7 @@ import numpy as np
 
 from agent.trial.playbacks import Playback
 from modem_bridge.traces.trace import Floats
-from offline_models.evaluation import student_quantile
+from offline_models.intervals import student_quantile
 
 MIN_PLAYBACKS = 5  # per arm; with fewer no interval is given
 _RESAMPLES = 500

@@ -7,7 +7,7 @@ import numpy as np
 
 from agent.tuning.jobs import BlockScore, ColumnRecord, Estimate
 from modem_bridge.traces.trace import Floats
-from offline_models.evaluation import student_quantile
+from offline_models.intervals import student_quantile
 
 MIN_BLOCKS = 3
 EVIDENCE_BLOCKS = 40  # older scores are of columns too unlike today's

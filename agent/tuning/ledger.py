@@ -11,7 +11,7 @@ from pydantic import BaseModel
 
 from agent.tuning.evidence import MIN_BLOCKS
 from agent.tuning.jobs import BlockScore, Estimate
-from offline_models.evaluation import student_quantile
+from offline_models.intervals import student_quantile
 
 
 class Ledger(BaseModel):

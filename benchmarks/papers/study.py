@@ -14,7 +14,7 @@ from agent.plots import stacked_panels
 from benchmarks.report import as_percent
 from modem_bridge.durable import write_atomically
 from modem_bridge.traces.trace import Floats
-from offline_models.evaluation import Interval
+from offline_models.intervals import Interval
 
 Arrays = dict[str, np.ndarray]
 

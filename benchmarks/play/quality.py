@@ -10,7 +10,7 @@ from benchmarks.datasets import SUITES, windows
 from benchmarks.play import rig
 from benchmarks.report import as_difference, print_table
 from modem_bridge.traces import Trace
-from offline_models.evaluation import bootstrap_interval
+from offline_models.intervals import bootstrap_interval
 from offline_models.simulation.simulator import PAYLOAD_SHARE
 
 _SEGMENTS = 48

@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.play import rig
 from benchmarks.report import as_difference, print_table
-from offline_models.evaluation import bootstrap_interval
+from offline_models.intervals import bootstrap_interval
 
 _SEGMENTS, _DEEP_QUEUE_BYTES = 14, 1_000_000
 _PRELUDE = "from agent.proxy.transport import Network; Network.bound_window = {}; "

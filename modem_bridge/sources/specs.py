@@ -1,4 +1,7 @@
-"""Sources by their `--source` spec: KIND or KIND:ARGUMENT."""
+"""Sources by their `--source` spec: KIND or KIND:ARGUMENT.
+
+Those that `auto` never opens are imported when they are named, to keep the daemon small.
+"""
 
 from collections.abc import Callable, Iterable
 from importlib.metadata import entry_points
@@ -6,13 +9,8 @@ from pathlib import Path
 
 from modem_bridge.errors import InputError
 from modem_bridge.sources import commands
-from modem_bridge.sources.at import AtSource
 from modem_bridge.sources.counter import CounterSource
-from modem_bridge.sources.diag import DiagFileSource, DiagSource
-from modem_bridge.sources.replay import ReplaySource
 from modem_bridge.sources.source import Source
-from modem_bridge.sources.srsue import SrsueSource
-from modem_bridge.traces import join_traces, read_traces
 
 ENTRY_POINT_GROUP = "linkwise.sources"
 # These only read what the system already knows. None opens a serial port.
@@ -21,6 +19,9 @@ _CAPTURE_ENDINGS = (".qmdl", ".mi2log", ".gz")
 
 
 def _replay(argument: str, now_s: float) -> Source:
+    from modem_bridge.sources.replay import ReplaySource
+    from modem_bridge.traces import join_traces, read_traces
+
     trace = join_traces(read_traces([argument]))
     if not trace.link:
         raise InputError(f"source: {argument} holds no radio values to replay; use a modem log")
@@ -28,20 +29,34 @@ def _replay(argument: str, now_s: float) -> Source:
 
 
 def _diag(argument: str, now_s: float) -> Source:
+    from modem_bridge.sources.diag import DiagFileSource, DiagSource
+
     if Path(argument).is_file() or argument.lower().endswith(_CAPTURE_ENDINGS):
         return DiagFileSource(Path(argument), now_s)
     return DiagSource(argument)
+
+
+def _at(port: str, *, with_csi: bool) -> Source:
+    from modem_bridge.sources.at import AtSource
+
+    return AtSource(port, with_csi=with_csi)
+
+
+def _srsue(argument: str, _: float) -> Source:
+    from modem_bridge.sources.srsue import SrsueSource
+
+    return SrsueSource(Path(argument))
 
 
 # Per kind: how its argument is written (in brackets if optional), and what opens it.
 _KINDS: dict[str, tuple[str, Callable[[str, float], Source]]] = {
     "counter": ("[:INTERFACE]", lambda argument, _: CounterSource(argument or None)),
     "diag": (":PORT_OR_FILE", _diag),
-    "at": (":PORT", lambda argument, _: AtSource(argument)),
-    "at-csi": (":PORT", lambda argument, _: AtSource(argument, with_csi=True)),
+    "at": (":PORT", lambda argument, _: _at(argument, with_csi=False)),
+    "at-csi": (":PORT", lambda argument, _: _at(argument, with_csi=True)),
     "mmcli": ("[:MODEM]", lambda argument, _: commands.modem_manager(argument, turn_on=True)),
     "qmicli": ("[:DEVICE]", lambda argument, _: commands.qmi(argument)),
-    "srsue": (":FILE", lambda argument, _: SrsueSource(Path(argument))),
+    "srsue": (":FILE", _srsue),
     "android": ("[:WAY]", lambda argument, _: commands.android_phone(argument)),
     "iw": ("[:INTERFACE]", lambda argument, _: commands.wifi(argument)),
     "replay": (":TRACE", _replay),

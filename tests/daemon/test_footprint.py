@@ -3,6 +3,7 @@
 import os
 import shutil
 import sqlite3
+import subprocess
 import sys
 import time
 from contextlib import closing
@@ -173,6 +174,13 @@ def test_an_unknown_load_does_not_hide_a_low_battery(monkeypatch):
     monkeypatch.setattr(psutil, "sensors_battery", lambda: battery)
     monkeypatch.setattr(psutil, "cpu_times", failing(PermissionError()))
     assert MachineWatch(TuningSettings()).reason_to_wait(0, 0) == "the battery is at 5%"
+
+
+def test_the_daemon_loads_no_trace_reader_simulator_or_serial_driver():
+    script = "import sys, agent.cli.main, agent.daemon; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
+    unneeded = {"modem_bridge.traces.files", "offline_models.simulation", "serial"}
+    assert "agent.serving.controller" in loaded and not loaded & unneeded
 
 
 @pytest.mark.parametrize("name", ["Doe, Jane", "why?", "take #2", "a%20b", "café", "x" * 120])

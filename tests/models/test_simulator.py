@@ -12,7 +12,8 @@ from benchmarks.datasets import SUITES
 from modem_bridge.errors import InputError
 from modem_bridge.traces import Trace, read_trace
 from modem_bridge.traces.synthetic import cellular_trace, stepped_trace
-from offline_models.evaluation import PLAN, bootstrap_interval, evaluate
+from offline_models.evaluation import PLAN, evaluate
+from offline_models.intervals import bootstrap_interval
 from offline_models.playback.features import build_features
 from offline_models.playback.ladder import Ladder
 from offline_models.playback.link_summary import LINK_FIELDS
