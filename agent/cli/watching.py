@@ -62,7 +62,7 @@ async def _until_signal(playback: "Playback", ready: Callable[[str], None]) -> N
     running = asyncio.create_task(playback.run(ready))
 
     def stop() -> None:
-        if not running.cancelling():  # a second one would cut the cleaning up short
+        if not running.cancelling():  # a second signal would interrupt the clean-up
             running.cancel()
 
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):

@@ -19,7 +19,7 @@ from agent.proxy.rule import FIRST_CHECK_S, NEXT_CHECK_S, Rule, Situation
 
 _log = logging.getLogger(__name__)
 _Reply = TypeVar("_Reply")
-_RETRY_RANGE_S = (1.0, 30.0)  # each failure doubles it: a frozen daemon costs a timeout a try
+_RETRY_RANGE_S = (1.0, 30.0)  # doubles per failure: each try on a frozen daemon times out
 _STARTING_RETRY_S = 0.1
 # The protocol's limits.
 _SEGMENT_RANGE_S, _RATE_RANGE, _BITRATE_RANGE_KBPS = (0.1, 60.0), (0.25, 4.0), (1.0, 1e7)
@@ -67,7 +67,7 @@ class Chooser:
         self._rule = Rule(
             [_within(kbps, _BITRATE_RANGE_KBPS) for kbps in description.bitrates_kbps]
         )
-        self._caller = ThreadPoolExecutor(1, "daemon-calls")  # one, so that calls keep their order
+        self._caller = ThreadPoolExecutor(1, "daemon-calls")  # one thread keeps calls in order
         self._client: Client | None = None
         self._playback: Playback | None = None
         self._playback_id = secrets.token_hex(8)

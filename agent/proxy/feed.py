@@ -37,7 +37,7 @@ class Workshop:
     ) -> None:
         self.stream, self.loader, self.timeline = stream, loader, timeline
         self._needs_ivf = needs_ivf
-        self._thread = ThreadPoolExecutor(1, "remux")  # one, since the timeline has no lock
+        self._thread = ThreadPoolExecutor(1, "remux")  # one thread, as the timeline has no lock
 
     async def repack(
         self, segment: Segment, rung: int, loaded: Loaded, after: "Packed | None", sound: bool

@@ -163,7 +163,7 @@ async def _first_to_connect(
                     await spare.aclose()
                 return streams[0]
             if not attempts and not waiting:
-                return done.pop().result()  # raises
+                return done.pop().result()  # raises the error
     finally:
         for attempt in attempts:
             attempt.cancel()

@@ -80,7 +80,7 @@ class LiveSession(Session):
         state = self.state
         backlog = float(state.latency_s[0] - state.buffer_s[0]) / self.stream.segment_s
         backlog *= self._knows_latency
-        # A segment that was complete when asked for leaves the edge its download's time ahead.
+        # If the segment was complete when asked for, the live edge moved on during its download.
         lasted_one = _ABOUT_ONE[0] < transfer < _ABOUT_ONE[1]
         self._looked_chunked.append(lasted_one and backlog < 0.75 * transfer)
         state.chunked[0] = self.description.chunked or sum(self._looked_chunked) >= 3

@@ -148,7 +148,7 @@ class RecentSamples:
     def add(self, samples: Iterable[LinkSample]) -> None:
         for sample in samples:
             with self._lock:
-                if self._sleep.has_slept():  # what came before only looks recent
+                if self._sleep.has_slept():  # the clock stood still, so old samples would seem new
                     self._series.clear()
                 before = self.network
                 if not self._in_use.admits(sample):
@@ -197,7 +197,7 @@ class RecentSamples:
             spans_s = [(float(from_s), float(to_s)) for from_s, to_s in windows]
             means = {
                 (from_s, to_s): [each.mean(from_s, to_s) if each else math.nan for each in fields]
-                for from_s, to_s in set(spans_s)  # some are equal
+                for from_s, to_s in set(spans_s)  # equal windows are averaged once
             }
         return [means[span_s] for span_s in spans_s]
 

@@ -7,7 +7,7 @@ from agent.serving.session import Session
 
 MAX_SESSIONS = 1000
 SESSION_TIMEOUT_S = 1800.0
-_QUIET_AFTER_S = 120.0  # when the table is full, such a session makes room
+_QUIET_AFTER_S = 120.0  # a session silent for this long is evicted when the table is full
 
 
 class UnknownSessionError(LookupError):

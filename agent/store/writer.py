@@ -32,7 +32,7 @@ class Store:
         self.path = path
         self.dropped_rows = self.times_set_aside = 0
         self.device_id = f"d-{secrets.token_hex(8)}"  # the store's own, once it has been read
-        self.before_write: Callable[[], None] = lambda: None  # its chance to add rows
+        self.before_write: Callable[[], None] = lambda: None  # lets the journal add rows first
         self._settings = settings
         self._waiting: deque[Row | Callable[[], Row]] = deque()
         self._lock = threading.Lock()

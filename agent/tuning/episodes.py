@@ -17,7 +17,7 @@ from offline_models.training.scenarios import EpisodeSampler
 
 _MEMORY_AGE_S = 15.0  # about a buffer's worth, as between two videos
 _MEMORY_EDGES_S = np.arange(-60.0, 1, 4) - _MEMORY_AGE_S
-_REMEMBERING_SHARE = 0.7  # the first playback of a sitting remembers nothing
+_REMEMBERING_SHARE = 0.7  # of players; the others start with no memory, as after a long break
 
 
 def remember_last_minute(simulator: Simulator, who: Bools) -> None:

@@ -21,8 +21,8 @@ from modem_bridge.traces.trace import Floats
 from offline_models.playback.policy import Policy
 
 MARGIN = 0.003  # as a share of the offline QoE: a smaller gain is not worth a change
-# The chance, at a first look, of passing a column that gains nothing. The k-th look gets 1/sqrt(k)
-# of it, since looks share most of their evidence.
+# The test's significance level. The test is repeated as scores come in, and each repeat (a "look")
+# is another chance of a false pass, so the k-th uses this over sqrt(k).
 FALSE_PASS_RATE = 0.05
 _ROLLBACK_FALSE_RATE = 0.05
 _ROLLBACK_WINDOWS = (3, 6, 12, 24)  # in blocks, newest first
@@ -61,7 +61,7 @@ def losing_stretch(gains: Floats) -> int | None:
 def may_serve(column: ColumnRecord, serving: ColumnRecord | None, looks: int) -> bool:
     """The first column needs proof. Once one serves, the next need only do better than it."""
     own = [score for score in column.scores if score.block >= column.first_unseen_block]
-    if not own or gains_of(own).mean() <= 0:  # its forerunners' merits are not enough
+    if not own or gains_of(own).mean() <= 0:  # earlier columns' scores alone prove nothing
         return False
     gains = gains_of(column.scores)
     if serving is None:

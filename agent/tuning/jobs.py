@@ -32,7 +32,7 @@ class ColumnRecord(BaseModel):
     streams: list[StreamDescription]  # what it was trained and judged on
     first_unseen_block: int
     estimate: Estimate | None = None
-    # The last blocks that it was judged on, led by those of the columns that it followed.
+    # Its latest scores, oldest first. They begin with those of the columns it was trained from.
     scores: list[BlockScore] = []
     beat_model_id: str | None = None  # set if it passed against another backbone than its own
 

@@ -7,7 +7,7 @@ from agent.tuning.evidence import with_scores
 from agent.tuning.jobs import ColumnRecord, Estimate, Job, Result
 from agent.tuning.ledger import Ledger
 
-_INHERITED_BLOCKS = 24  # of evidence, after which a column of an earlier backbone is given up
+_INHERITED_BLOCKS = 24  # an earlier backbone's column is dropped if it has not passed by then
 
 
 class Profile(BaseModel):

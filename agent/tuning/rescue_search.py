@@ -15,7 +15,7 @@ TUNED_SETTINGS = {
     "least_gain": (0.0, 0.3, 1.0, 3.0),
     "patience_s": (3.0, 10.0, 30.0),
 }
-_LEAST_GAIN_SHARE = 0.005  # of the QoE; less is the luck of this history
+_LEAST_GAIN_SHARE = 0.005  # of the QoE; a smaller gain is likely noise
 
 
 def improve_rule(history: History, policy: OnnxPolicy, turn: int) -> RescueRule:

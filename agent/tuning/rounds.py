@@ -102,7 +102,7 @@ def _train(job: Job, from_s: float, heartbeat: Callable[[], None]) -> Result:
         scores=_evidence_so_far(job),
     )
     save_network(job.folder / column.name, network, card)
-    # What the store has let go of is forgotten here too.
+    # Rare stretches whose rows the store has pruned are dropped.
     kept = {n: cost for n, cost in job.rare_blocks.items() if n in rare or n in history.blocks}
     return Result(
         device=device,

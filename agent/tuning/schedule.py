@@ -14,12 +14,13 @@ from agent.tuning.state import Profile
 
 # Judging comes sooner in the first minutes, so that a first column can serve within ten.
 _EARLY_S, _EARLY_STRETCH_BLOCKS, _STRETCH_BLOCKS = 600.0, 2, 3
-# At full effort, the early rounds just fit the default budget. Later, a new minute adds less.
+# One training iteration for this much new history just fits the default budget. The pace slows
+# as the history grows, since each new minute then teaches less.
 _EARLY_HISTORY_S_PER_ITERATION = 15.0
-_MIN_ITERATIONS, _MAX_ITERATIONS = 3, 12  # fewer would not pay for a round's own cost
+_MIN_ITERATIONS, _MAX_ITERATIONS = 3, 12  # in a round; fewer are not worth its overhead
 _GAP_OF_NO_EFFORT, _GAP_OF_FULL_EFFORT = 0.03, 0.18
 _GAP_EVERY_BLOCKS = 6
-_MAX_BACKLOG_BLOCKS = 24  # of a history that was there before, what is kept back for the gate
+_MAX_BACKLOG_BLOCKS = 24  # of an existing history, at most this much is held out for the gate
 
 
 def effort(gap_share: float | None) -> float:
@@ -77,7 +78,7 @@ def _training_end_s(profile: Profile, settings: TuningSettings) -> float:
         # A history that is already there, as after an upgrade, gives evidence at once.
         kept_back = min(held_blocks // 3, _MAX_BACKLOG_BLOCKS) * settings.gate
         return just_before(whole - kept_back) if held_blocks else profile.history_s
-    # No column may train on a block before the one that it follows was judged on it.
+    # Training stops at the last judged block, so that the gate always scores on unseen data.
     if settings.gate and profile.columns_on_trial:
         return profile.judged_to_s
     return just_before(whole)

@@ -15,7 +15,7 @@ MAX_KINDS = 6
 class StreamKind:
     """Streams that are like one another, such as the videos of one service."""
 
-    description: StreamDescription  # the first that was played, so that it stays the same
+    description: StreamDescription  # the first of its kind, so that the key is stable
     downloads: Counter[StreamDescription]
 
     @property

@@ -27,7 +27,7 @@ def as_one_sample(
     prb, lacks_prb = _sum([carrier.prb for carrier in carriers])
     partial = lacks_a_rate or lacks_prb or any(carrier.partial for carrier in carriers)
     if partial and not rate_mbps and not prb:
-        rate_mbps = prb = None  # "at least nothing" would only pass for an outage
+        rate_mbps = prb = None  # a lower bound of zero would look like an outage
     # A period without traffic or levels says nothing about which technology is in use.
     is_silent = not rate_mbps and leader.known_values().keys() <= {"mac_rate_mbps", "prb"}
     rat = None if is_silent and len({carrier.rat for carrier in carriers}) > 1 else leader.rat

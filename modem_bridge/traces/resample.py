@@ -7,7 +7,7 @@ import numpy as np
 from modem_bridge.traces.trace import Floats
 
 _GAP_FROM_PERIODS = 5
-_SHORTEST_RUN_ROWS = 5  # fewer are strays, which sorting puts in their place
+_SHORTEST_RUN_ROWS = 5  # fewer are only out of order, and get sorted
 _BATCH = 2**16  # bounds the memory of temporary arrays
 
 

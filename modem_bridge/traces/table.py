@@ -161,7 +161,7 @@ class Table:
         with self._naming_cells(key):
             cells, factors = self._with_units(key, self._columns.pop(key), mbps_per, factor)
             values = parse_numbers(cells, comma_is_decimal=self._comma_is_decimal(cells))
-            # Nobody needs three decimals of a kbit/s, and 3.250 of them would carry no video.
+            # In kbit/s, 3.250 is likely 3250: as a decimal it would be too slow for any video.
             if factor < 1 and (index := find_possible_thousands(cells)) is not None:
                 is_low = values[index] * factor < _IMPLAUSIBLY_LOW_MBPS
                 if is_low or self._header.delimiter == ";":

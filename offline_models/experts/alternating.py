@@ -87,5 +87,5 @@ def _best_for_fixed_times(
         bounds=Bounds(0, np.where(is_flag, 1, np.inf)),
         constraints=constraints,
     )
-    assert solution.x is not None  # stalls are unbounded, so there always is one
+    assert solution.x is not None  # stalls are unbounded, so a solution exists
     return tuple(solution.x[is_flag].reshape(count, rung_count).argmax(axis=1).tolist())

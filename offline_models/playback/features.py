@@ -102,7 +102,7 @@ def _arrays_of_many(
 def _arrays_of_one(
     history: _Table, scalars: _Values, rungs: _Table, history_length: int
 ) -> tuple[Inputs, Inputs, Inputs]:
-    """The same, as views of one array: for the daemon, each call into numpy is dear."""
+    """The same, as views of one array: for the daemon, each call into numpy is slow."""
     padding = [(0.0,) * len(ROWS)] * (history_length - len(history))
     values = [
         each if each == each else 0.0

@@ -24,7 +24,7 @@ class Segment(NamedTuple):
     stall_weight: Floats
     qoe_unit: Floats
     expected_mbps: Floats
-    first_byte_s: Floats  # the usual
+    first_byte_s: Floats  # the usual delay before a first byte
     queue_mbit: Floats
 
     def take(self, rows: Ints) -> "Segment":

@@ -39,7 +39,7 @@ class Report(NamedTuple):
 class Verdict(NamedTuple):
     rung: int  # the report's own: keep the download
     check_after_s: float | None  # None: there is no lower rung left
-    rate_mbps: float  # of late
+    rate_mbps: float  # over the last moments of the download
     outstanding_mbit: float
     link: Floats  # its summary
 

@@ -109,7 +109,7 @@ class Links:
         lap, in_lap_mbit = np.divmod(
             (self.carried_mbit(start_s) + size_mbit) / self._scale, self._lap_mbit
         )
-        # Staying short of the lap's total keeps the search inside a period that carries data.
+        # Just under the whole trace's total, the search still lands in a period that carries data.
         goal_mbit = np.minimum(
             self._origin_mbit + in_lap_mbit, np.nextafter(bank.carried_mbit[self._last], 0)
         )

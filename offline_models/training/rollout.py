@@ -82,11 +82,11 @@ def collect(
         with fast_arithmetic(device):
             logits = network.logits(batch) if teacher is None else _near(teacher, simulator.state)
             values.append(network.value(batch).cpu().numpy())
-        log_odds = logits.log_softmax(dim=1).cpu().numpy()
-        rung = (log_odds + rng.gumbel(size=log_odds.shape)).argmax(axis=1)
+        log_policy = logits.log_softmax(dim=1).cpu().numpy()
+        rung = (log_policy + rng.gumbel(size=log_policy.shape)).argmax(axis=1)
         batches.append(batch)
         rungs.append(rung)
-        log_probabilities.append(log_odds[streams.players, rung])
+        log_probabilities.append(log_policy[streams.players, rung])
         lowest = simulator.state.utility[:, 0]  # an offset that no choice affects
         if comfort and isinstance(simulator, Simulator):
             cost, length_s = choice_cost(simulator.state, rung), simulator.state.upcoming_s[:, 0]

@@ -78,19 +78,19 @@ def _actor_loss(
         logits, offline_logits = network.logits_and_offline_logits(part.batch)
     else:
         logits = network.logits(part.batch)
-    log_odds = logits.log_softmax(dim=1)
-    odds = log_odds.exp()
-    log_probability = log_odds.gather(1, part.rung[:, None])[:, 0]
+    log_policy = logits.log_softmax(dim=1)
+    policy = log_policy.exp()
+    log_probability = log_policy.gather(1, part.rung[:, None])[:, 0]
     if rule.imitate:
         return -log_probability.mean()
     ratio = (log_probability - part.log_probability).exp()
     advantage = part.advantage
     gain = torch.minimum(ratio * advantage, ratio.clamp(1 - rule.clip, 1 + rule.clip) * advantage)
     gain = torch.where(advantage < 0, torch.maximum(gain, _DUAL_CLIP * advantage), gain)
-    penalty = entropy_weight * log_odds
+    penalty = entropy_weight * log_policy
     if offline_logits is not None:
-        penalty = penalty + rule.anchor_weight * (log_odds - offline_logits.log_softmax(dim=1))
-    loss = ((odds * penalty).sum(dim=1) - gain).mean()
+        penalty = penalty + rule.anchor_weight * (log_policy - offline_logits.log_softmax(dim=1))
+    loss = ((policy * penalty).sum(dim=1) - gain).mean()
     if isinstance(network, Backbone) and network.shape.latent:
         loss = loss + latent_penalty(network.actor, part.batch)
     return loss

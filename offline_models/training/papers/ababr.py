@@ -86,8 +86,8 @@ class AbabrLearner:
         """The paper's equation 20, with the signs of a loss."""
         actor, settings = self.network.actor, self._settings
         forward = actor(part.batch)
-        log_odds = forward.output.masked_fill(~part.batch.allowed, NOT_ALLOWED).log_softmax(dim=1)
-        expert, adversary = log_odds.gather(1, rungs).mean(dim=0)
+        log_policy = forward.output.masked_fill(~part.batch.allowed, NOT_ALLOWED).log_softmax(dim=1)
+        expert, adversary = log_policy.gather(1, rungs).mean(dim=0)
         loss: Tensor = -expert - settings.adversary_weight * adversary
         if bottleneck := actor.encoder.bottleneck:
             distance = bottleneck.distance_from_prior(forward.encoder[-2])

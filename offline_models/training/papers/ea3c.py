@@ -54,10 +54,10 @@ class ActorCriticLoss:
         self, logits: Tensor, rung: Tensor, value: Tensor, target: Tensor, entropy_weight: float
     ) -> Tensor:
         """All start with [run, sample]. `target` is the reward plus the next state's worth."""
-        log_odds = logits.log_softmax(dim=2)
-        log_probability = log_odds.gather(2, rung[..., None])[..., 0]
+        log_policy = logits.log_softmax(dim=2)
+        log_probability = log_policy.gather(2, rung[..., None])[..., 0]
         target = torch.where(self._is_separate, target.detach(), target)
         baseline = torch.where(self._is_separate, value.detach(), value * self._has_baseline)
-        entropy = -(log_odds.exp() * log_odds).sum(dim=2)
+        entropy = -(log_policy.exp() * log_policy).sum(dim=2)
         gain = log_probability * (target - baseline) + entropy_weight * entropy
         return (_CRITIC_WEIGHT * (target - value).square() - gain).mean(dim=1).sum()

@@ -18,8 +18,8 @@ def latent_penalty(actor: Actor, batch: Batch) -> Tensor:
     few, repeated = batch.take(states), batch.take(states.repeat(_PRIOR_SAMPLES))
     distance = latent.distance_from_prior(actor.encoder.convolution(few.rows)) / latent.size
 
-    log_odds = actor(few).output.masked_fill(~few.allowed, NOT_ALLOWED).log_softmax(dim=1)
+    log_policy = actor(few).output.masked_fill(~few.allowed, NOT_ALLOWED).log_softmax(dim=1)
     blind = actor(repeated, from_prior=True).output.masked_fill(~repeated.allowed, NOT_ALLOWED)
-    blind_odds = blind.softmax(dim=1).view(_PRIOR_SAMPLES, len(states), -1).mean(dim=0)
-    information = (log_odds.exp() * (log_odds - (blind_odds + 1e-3).log())).sum(dim=1).mean()
+    blind_policy = blind.softmax(dim=1).view(_PRIOR_SAMPLES, len(states), -1).mean(dim=0)
+    information = (log_policy.exp() * (log_policy - (blind_policy + 1e-3).log())).sum(dim=1).mean()
     return _PRIOR_WEIGHT * distance - _INFORMATION_WEIGHT * information

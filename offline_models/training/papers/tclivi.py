@@ -119,9 +119,9 @@ class TcliviLearner(_LiveLearner):
 
         def loss_of(indices: Tensor) -> Tensor:
             part = states.take(indices)
-            log_odds = (network.logits(part) / temperature).log_softmax(dim=1)
-            gain = log_odds.gather(1, action[indices, None])[:, 0] * advantage[indices]
-            entropy = -(log_odds.exp() * log_odds).sum(dim=1)
+            log_policy = (network.logits(part) / temperature).log_softmax(dim=1)
+            gain = log_policy.gather(1, action[indices, None])[:, 0] * advantage[indices]
+            entropy = -(log_policy.exp() * log_policy).sum(dim=1)
             error = network.value(part) - returns.flatten()[indices]
             return (error.square() - gain - entropy_weight * entropy).mean()
 
