@@ -19,18 +19,21 @@ from offline_models.training.scenarios import EPISODE_SEGMENTS
 
 _PLAYERS_PER_BLOCK, _MIN_PLAYERS, _MAX_PLAYERS = 8, 96, 256
 _PLAYERS_PER_KIND = 32
+# On one exact link, a rung that just fits or just fails decides the score. Players on slightly
+# faster and slower copies average that luck out.
+_RATE_JITTER = 0.15
 _PLANNED_VIDEOS = 4  # `plan` costs as much per video as a policy does per fifty
 
 
 def replay_kinds(history: History, blocks: Sequence[int], policies: Sequence[Policy]) -> Floats:
     """QoE per segment, [policy, kind, block]. The mean over blocks is that over all segments."""
-    sampler = history.sampler(blocks, rate_jitter=0)
+    sampler = history.sampler(blocks, _RATE_JITTER)
     edges_s = np.cumsum([history.blocks[block].duration_s for block in blocks])
     kinds = len(history.kinds)
     players = min(max(_PLAYERS_PER_BLOCK * len(blocks), _MIN_PLAYERS), _MAX_PLAYERS)
     players += _PLAYERS_PER_KIND * (kinds - 1)
     kind_of = {s: kind for kind, streams in enumerate(history.streams_by_kind) for s in streams}
-    qoe, cell = [], None
+    qoe, usual_qoe = [], None
     for policy in policies:
         simulator = sampler.sample(np.random.default_rng(list(blocks)), players)
         if isinstance(simulator, Simulator):
@@ -38,13 +41,17 @@ def replay_kinds(history: History, blocks: Sequence[int], policies: Sequence[Pol
         steps = []
         while not simulator.done:
             steps.append(simulator.step(policy.choose(simulator.state)))
-        if cell is None:  # the first policy's timing pairs the segments for all
-            kind = np.array([kind_of[stream] for stream in simulator.streams.streams])
-            block = np.searchsorted(edges_s, np.array([s.end_s for s in steps]) % edges_s[-1])
-            cell = (kind * len(blocks) + block).ravel()
-            segments = np.maximum(np.bincount(kind, minlength=kinds), 1) * len(steps)
-        earned = np.bincount(cell, np.ravel([step.qoe for step in steps]), kinds * len(blocks))
-        qoe.append(earned.reshape(kinds, -1) * len(blocks) / segments[:, None])
+        kind = np.array([kind_of[stream] for stream in simulator.streams.streams])
+        segments = np.maximum(np.bincount(kind, minlength=kinds), 1) * len(steps)
+        earned = np.array([step.qoe for step in steps])
+        if usual_qoe is None:
+            usual_qoe = np.bincount(kind, earned.sum(axis=0), kinds) / segments
+        # A segment counts where it ended, so that every policy pays for an outage in the same
+        # block. It counts by its lead over the usual, so that fetching earlier is no gain.
+        block = np.searchsorted(edges_s, np.array([step.end_s for step in steps]) % edges_s[-1])
+        cell = (kind * len(blocks) + block).ravel()
+        lead = np.bincount(cell, (earned - usual_qoe[kind]).ravel(), kinds * len(blocks))
+        qoe.append(usual_qoe[:, None] + lead.reshape(kinds, -1) * len(blocks) / segments[:, None])
     return np.array(qoe)
 
 

@@ -81,6 +81,7 @@ def _train_on(
             backbone, _ = load_network(job.backbone)  # the checkpoint may have overwritten it
             trainer, saved = start(), {}
 
+    trainer.iterations_done = saved.get("iterations", 0)
     rng = np.random.default_rng([settings.seed, job.number])
     rule = replace(backbone_card.rescue, **saved.get("rescue_rule", {}))
     steps: Iterator[None]
@@ -108,6 +109,7 @@ def _train_on(
         "identity": identity,
         "trained_to_s": job.history_to_s,
         "rounds": rounds,
+        "iterations": trainer.iterations_done,
         "rescue_rule": {name: getattr(rule, name) for name in TUNED_SETTINGS},
     }
     save_checkpoint(path, trainer.modules, trainer.optimiser, progress)

@@ -31,7 +31,8 @@ class ColumnRecipe:
     discount: float = 0.98
     trace_decay: float = 0.6
     rate_jitter: float = 0.15
-    averaged_iterations: float = 3  # the column that is offered is a running mean over these
+    # The column that is offered is a running mean over the newer half of training, up to this.
+    averaged_iterations: float = 15
 
 
 class ColumnTrainer:
@@ -43,6 +44,7 @@ class ColumnTrainer:
     ) -> None:
         self.network, self.recipe = network, recipe
         self.result = copy.deepcopy(network).requires_grad_(False)
+        self.iterations_done = 0
         self.modules = torch.nn.ModuleList([network, self.result])
         self.optimiser = optimiser or torch.optim.Adam(trainable(network), recipe.learning_rate)
 
@@ -67,7 +69,9 @@ class ColumnTrainer:
             advantage = rollout.advantage - rollout.advantage.mean()
             rollout = rollout._replace(advantage=advantage / (advantage.abs().mean() + 1e-3))
             update(self.network, self.optimiser, rollout, recipe.rule, recipe.entropy_weight, rng)
-            pull_towards(self.result, self.network, 1 / recipe.averaged_iterations)
+            averaged = min(1 + self.iterations_done / 2, recipe.averaged_iterations)
+            pull_towards(self.result, self.network, 1 / averaged)
+            self.iterations_done += 1
             yield
 
     def is_finite(self) -> bool:
