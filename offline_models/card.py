@@ -5,7 +5,15 @@ import json
 from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    FiniteFloat,
+    JsonValue,
+    ValidationError,
+    model_validator,
+)
 
 from modem_bridge.durable import write_atomically
 from modem_bridge.errors import InputError
@@ -86,6 +94,8 @@ class Column(BaseModel):
     shape: NetworkShape
     backbone_id: str
     softening: float = Field(1.0, ge=1, le=100)  # what the backbone's logits are divided by
+    # The column acts only between these logs of the link's rate over the top bitrate. None: always.
+    levels: tuple[FiniteFloat, FiniteFloat] | None = None
 
 
 class ModelCard(BaseModel):

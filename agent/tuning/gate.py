@@ -72,6 +72,19 @@ def may_serve(column: ColumnRecord, serving: ColumnRecord | None, looks: int) ->
     return bool(lead > 0 and gains.mean() > 0 and losing_stretch(gains) is None)
 
 
+def best_first(columns: Sequence[ColumnRecord]) -> list[ColumnRecord]:
+    """By their own QoE on the blocks that all were judged on. Other blocks were other links."""
+
+    def shared_qoe(column: ColumnRecord) -> float:
+        return sum(
+            score.offline_qoe + score.gain
+            for score in column.scores
+            if all(score.block in {s.block for s in other.scores} for other in columns)
+        )
+
+    return sorted(columns, key=shared_qoe, reverse=True)
+
+
 def kinds_gained_on(scores: Sequence[BlockScore]) -> set[str]:
     keys = {key for score in scores for key in score.gain_by_kind}
     return {key for key in keys if sum(score.gain_by_kind.get(key, 0) for score in scores) > 0}

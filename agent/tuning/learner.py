@@ -11,13 +11,14 @@ from agent.tuning import paper_recipe
 from agent.tuning.device import CPU, DutyCycle, choose_device, is_out_of_memory
 from agent.tuning.history import History
 from agent.tuning.jobs import Job
-from agent.tuning.practice import practice_sampler
+from agent.tuning.practice import familiar_levels, practice_sampler
 from agent.tuning.rescue_search import TUNED_SETTINGS, improve_rule
 from modem_bridge.errors import InputError
 from modem_bridge.traces.trace import Trace
 from offline_models.card import Column, ModelCard, NetworkShape
 from offline_models.networks.actor_critic import Backbone, Progressive
 from offline_models.networks.export import export_actor
+from offline_models.networks.familiar import reads_level
 from offline_models.networks.storage import load_network
 from offline_models.policies.onnx_policy import OnnxPolicy
 from offline_models.training.checkpoint import load_checkpoint, save_checkpoint
@@ -100,6 +101,8 @@ def _train_on(
         raise FloatingPointError("training diverged; the candidate column was discarded")
     network = trainer.result
     assert isinstance(network, Progressive)
+    if recipe == "replay" and reads_level(network.shape):
+        network.levels = familiar_levels(history)
     rounds = saved.get("rounds", 0) + 1
     has_rescue = any(stream.rescue for stream in history.streams)
     if recipe == "replay" and has_rescue and rounds % _RULE_EVERY_ROUNDS == 0:
@@ -122,6 +125,7 @@ def _train_on(
             shape=network.column_shape,
             backbone_id=backbone_card.model_id,
             softening=softening,
+            levels=network.levels,
         ),
         rescue=rule,
         training_data=["downloads measured on this device"],

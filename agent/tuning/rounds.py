@@ -75,7 +75,7 @@ def _ask_the_gate(job: Job, history: History, offline_id: str, result: Result) -
     judged = [
         c for c in map(updated, (job.challenger, job.inherited)) if c and c.name in result.scores
     ]
-    for column in sorted(judged, key=lambda each: -gains_of(each.scores).mean()):
+    for column in gate.best_first(judged):
         result.candidate = result.candidate or column.estimate
         gained_on = gate.kinds_gained_on(column.scores)
         column.streams = [kind.description for kind in history.kinds if kind.key in gained_on]

@@ -5,6 +5,7 @@ from typing import Literal
 from torch import Tensor, nn
 
 from offline_models.card import NetworkShape
+from offline_models.networks.familiar import column_share
 from offline_models.networks.layers import NOT_ALLOWED, Actor, Batch, Critic
 
 VALUE_SCALE = 10.0  # returns are tens of QoE units; outputs near one train faster
@@ -35,6 +36,8 @@ class Progressive(nn.Module):
     A column's output is added to the backbone's and starts at zero, so tuning starts at the
     offline policy. The backbone's logits are first divided by `softening`. That changes no best
     rung, but a backbone that is sure of one rung would leave the column no others to try.
+
+    Given `levels`, the column acts only within that range of link speeds (`familiar.py`).
     """
 
     def __init__(
@@ -43,10 +46,11 @@ class Progressive(nn.Module):
         mode: Literal["otp", "otpv"],
         column: NetworkShape,
         softening: float = 1.0,
+        levels: tuple[float, float] | None = None,
     ) -> None:
         super().__init__()
         self.shape = backbone.shape
-        self.mode, self.softening = mode, softening
+        self.mode, self.softening, self.levels = mode, softening, levels
         self.column_shape = column.model_copy(
             update={
                 "inputs": self.shape.inputs,
@@ -63,8 +67,10 @@ class Progressive(nn.Module):
     def logits_and_offline_logits(self, batch: Batch) -> tuple[Tensor, Tensor]:
         frozen = self.backbone.actor(batch)
         offline = frozen.output / self.softening
-        tuned = offline + self.actor_column(batch, frozen).output
-        return _masked(tuned, batch), _masked(offline, batch)
+        added = self.actor_column(batch, frozen).output
+        if self.levels:
+            added = added * column_share(self.shape, self.levels, batch.scalars)
+        return _masked(offline + added, batch), _masked(offline, batch)
 
     def logits(self, batch: Batch) -> Tensor:
         return self.logits_and_offline_logits(batch)[0]

@@ -5,10 +5,13 @@ which the tuner would pay out of its budget for every candidate.
 """
 
 import numpy as np
+import torch
 from onnx import NodeProto, TensorProto, helper, numpy_helper
 from torch import Tensor, nn
 
+from offline_models.card import NetworkShape
 from offline_models.networks.actor_critic import ActorCritic, Progressive
+from offline_models.networks.familiar import overshoot_layer
 from offline_models.networks.latent import Latent
 from offline_models.networks.layers import Actor
 
@@ -46,6 +49,11 @@ class _Graph:
         hidden = self.node("Relu", self.dense(source, latent.hidden, [], 0))
         return self.dense(hidden, latent.mean, [], 0)
 
+    def column_share(self, shape: NetworkShape, levels: tuple[float, float]) -> str:
+        """Mirrors `familiar.column_share`."""
+        overshoot = self.node("Relu", self.affine("scalars", *overshoot_layer(shape, levels)))
+        return self.node("Relu", self.affine(overshoot, -torch.ones(1, 2), torch.ones(1)))
+
     def actor(
         self, actor: Actor, lateral: list[str], lateral_head: list[str], softening: float = 1.0
     ) -> tuple[str, list[str], list[str]]:
@@ -76,7 +84,10 @@ def export_actor(network: ActorCritic) -> bytes:
     graph = _Graph()
     if isinstance(network, Progressive):
         offline, encoded, head = graph.actor(network.backbone.actor, [], [], network.softening)
-        scores = graph.node("Add", offline, graph.actor(network.actor_column, encoded, head)[0])
+        added = graph.actor(network.actor_column, encoded, head)[0]
+        if network.levels:
+            added = graph.node("Mul", added, graph.column_share(network.shape, network.levels))
+        scores = graph.node("Add", offline, added)
     else:
         scores = graph.actor(network.actor, [], [])[0]
     graph.nodes.append(helper.make_node("Identity", [scores], ["scores"]))

@@ -22,7 +22,7 @@ def load_network(folder: Path) -> tuple[ActorCritic, ModelCard]:
     backbone = Backbone(card.shape)
     network: ActorCritic = backbone
     if column := card.column:
-        network = Progressive(backbone, column.mode, column.shape, column.softening)
+        network = Progressive(backbone, column.mode, column.shape, column.softening, column.levels)
     try:
         weights = safetensors.torch.load(read_checked(folder, card, WEIGHTS_FILE))
         network.load_state_dict(weights)

@@ -13,6 +13,7 @@ _OPERATORS = {
     b"Gather",
     b"Identity",
     b"MatMul",
+    b"Mul",
     b"Relu",
     b"Unsqueeze",
 }

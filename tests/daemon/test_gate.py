@@ -72,6 +72,12 @@ def test_a_column_replaces_the_serving_one_only_by_beating_it_on_the_same_blocks
     assert gate.may_serve(challenger, serving, looks=1) == passes
 
 
+def test_two_candidates_are_ranked_on_the_blocks_that_they_share():
+    lucky_early, better = column([9, 9, 1, 1]), column([0, 0, 2, 2])
+    better.scores = better.scores[2:]
+    assert gate.best_first([lucky_early, better]) == [better, lucky_early]
+
+
 def test_a_column_is_trusted_only_with_the_kinds_of_stream_that_it_gained_on():
     assert gate.kinds_gained_on(column([1] * 3, films=2, clips=-0.1).scores) == {"films"}
 

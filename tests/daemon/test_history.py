@@ -11,6 +11,7 @@ from agent.tuning import learner, practice, rare, schedule
 from agent.tuning.history import History, build_history, read_outcomes
 from agent.tuning.jobs import Job
 from agent.tuning.rounds import run_round
+from benchmarks import lives
 from modem_bridge.traces import join_traces
 from modem_bridge.traces.synthetic import stepped_trace
 from offline_models.card import find_model
@@ -84,13 +85,18 @@ def test_a_column_is_judged_only_on_what_came_after_it_and_trains_within_the_win
     tmp_path, monkeypatch
 ):
     monkeypatch.setattr(schedule, "_MAX_ITERATIONS", 1)
-    used, scenarios = [], History.scenarios
+    used, jobs, scenarios = [], [], History.scenarios
+
+    def note_job(job, heartbeat):
+        jobs.append(job)
+        return run_round(job, heartbeat)
 
     def spy(history, blocks, rate_jitter):
-        used.append(("trained" if rate_jitter else "judged", list(blocks)))
+        used.append(("trained" if jobs[-1].iterations else "judged", list(blocks)))
         return scenarios(history, blocks, rate_jitter)
 
     monkeypatch.setattr(History, "scenarios", spy)
+    monkeypatch.setattr(lives, "run_round", note_job)
     monkeypatch.setattr(schedule, "_GAP_OF_NO_EFFORT", -1)
     with Rig(tmp_path, in_process, tuning__mode="otpv", tuning__window_s=300) as rig:
         rig.watch(150)

@@ -3,7 +3,7 @@ import math
 import shutil
 
 import pytest
-from support import Rig, download, in_process, query, save_model
+from support import LADDER_KBPS, Rig, download, in_process, query, save_model
 
 from agent.client import LinkSample, messages
 from agent.tuning import schedule, stages
@@ -72,6 +72,14 @@ def test_the_served_column_holds_the_backbone_bit_for_bit(state_dir):
     tuned, original = load_network(folder)[0].backbone, load_network(find_model("ea3c"))[0]
     for name, weights in original.state_dict().items():
         assert tuned.state_dict()[name].numpy().tobytes() == weights.numpy().tobytes()
+
+
+@pytest.mark.slow
+def test_a_column_acts_only_near_the_rate_of_the_link_that_trained_it(state_dir):
+    (folder,) = state_dir.glob("tuning/cellular/column-*")
+    top_mbps = max(LADDER_KBPS.values()) / 1000
+    rates_mbps = [math.exp(level) * top_mbps for level in load_network(folder)[0].levels]
+    assert rates_mbps == pytest.approx([3 / 2.5, 3 * 2.5], rel=0.05)
 
 
 def test_tuned_state_survives_a_restart(state_dir):

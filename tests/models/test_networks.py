@@ -61,7 +61,7 @@ def test_onnx_and_torch_agree(tuned, fixed_rungs, latent):
         Backbone(SMALL.model_copy(update={"fixed_rungs": fixed_rungs, "latent": latent}))
     ).eval()
     if tuned:
-        network = randomised(Progressive(network, "otpv", COLUMN, softening=2))
+        network = randomised(Progressive(network, "otpv", COLUMN, softening=2, levels=(0, 1.5)))
     batch = real_states(network, *([Stream()] if fixed_rungs else []))
     assert_onnx_agrees(as_policy(network), network, batch)
 
