@@ -26,7 +26,7 @@ from offline_models.playback.stream import Stream
 
 GROUPS = ("weak", "others", "commuters", "starlink", "drivers", "mover")
 _EARLY_S, _FOLLOWING_S, _STAY_S = 1800.0, 1800.0, 900.0
-_LEAST_QOE = 5.0  # a loss is a share of the user's QoE, or of this if that is larger
+_LEAST_QOE = 5.0  # a gain is given as a share of the offline QoE, or of this if that is larger
 _PLANNED_STARTS = 32
 _GATE_TRIALS, _GATE_MINUTES, _GATE_SHIFTS = 200, 30, (-0.03, 0, 0.03, 0.1)
 
@@ -147,7 +147,10 @@ def _group_row(name: str, users: Sequence[User]) -> list[object]:
             continue
         offline, gains = np.array(known).T
         base, worst = offline.mean(), min(span.share for span in known)
-        gain = as_percent(bootstrap_interval(gains), base) if len(known) > 1 else f"{gains[0]:+.2f}"
+        scale = max(abs(base), _LEAST_QOE)
+        gain = (
+            as_percent(bootstrap_interval(gains), scale) if len(known) > 1 else f"{gains[0]:+.2f}"
+        )
         row.append(f"{base:.2f}, {gain}, worst {worst:+.1%}")
     return row
 
@@ -200,8 +203,9 @@ def main() -> None:
     ]
     more = ["Lived", "Gap to plan closed", "First promotion, min", "Promotions/rollbacks", "CPU"]
     print_table(["User", *spans, *more], user_rows())
-    print_table(["Group", "Users", *spans], (_group_row(*group) for group in groups.items()))
     everyone = [user for users in groups.values() for user in users]
+    rows = (_group_row(*group) for group in (groups | {"all": everyone}).items())
+    print_table(["Group", "Users", *spans], rows)
     print_table(
         ["True gain", "Passes the gate within 30 minutes"],
         ([f"{shift:+.0%}", f"{gate_pass_rate(everyone, shift):.0%}"] for shift in _GATE_SHIFTS),

@@ -42,7 +42,8 @@ def status(
         counts = f"{network.promotions} promotions, {network.rollbacks} rollbacks"
         pairs.append(("Network", f"{network.network}: stage {network.stage}{switched}; {counts}"))
         pairs += [("", words) for words in (network.explanation, network.bought) if words]
-    pairs.append(("Tuner", f"{tuner.mode}: {tuner.activity}"))
+    mode = "" if tuner.mode == "off" else f"{tuner.mode}: "  # the activity then says so, and why
+    pairs.append(("Tuner", mode + tuner.activity))
     usage = f"{tuner.cpu_s:.1f} CPU-s so far at a budget of {tuner.cpu_budget:.1%}"
     usage += f"; {tuner.memory_mb:.0f} MB"
     pairs.append(("", f"{usage}; on {tuner.device}" if tuner.device else usage))
