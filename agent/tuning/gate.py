@@ -74,13 +74,11 @@ def may_serve(column: ColumnRecord, serving: ColumnRecord | None, looks: int) ->
 
 def best_first(columns: Sequence[ColumnRecord]) -> list[ColumnRecord]:
     """By their own QoE on the blocks that all were judged on. Other blocks were other links."""
+    judged = [{score.block for score in column.scores} for column in columns]
+    shared = set.intersection(*judged) if judged else set()
 
     def shared_qoe(column: ColumnRecord) -> float:
-        return sum(
-            score.offline_qoe + score.gain
-            for score in column.scores
-            if all(score.block in {s.block for s in other.scores} for other in columns)
-        )
+        return sum(s.offline_qoe + s.gain for s in column.scores if s.block in shared)
 
     return sorted(columns, key=shared_qoe, reverse=True)
 

@@ -102,7 +102,7 @@ def distrust_fickle_sources(summaries: Floats) -> None:
     """
     flags = summaries[:, :, SET_ASIDE]
     if len(flags) == 1 and flags.tolist()[0].count(COUNTER_DISAGREED) < _FICKLE_FROM:
-        return  # the daemon's usual case, at a fifth of the cost
+        return  # a shortcut for the daemon, where each call into numpy is slow
     is_fickle = (flags == COUNTER_DISAGREED).sum(axis=1) >= _FICKLE_FROM
     if is_fickle.any():
         summaries[is_fickle, -1, :SET_ASIDE] = np.nan

@@ -14,7 +14,7 @@ _COLLAPSED_SHARE = 0.2  # of the download's rate, in its last second; chosen on 
 def safe_rungs(state: PlayerState) -> Bools:
     """`state.allowed`, less the rungs that would stall at that share of the rate. Never empty."""
     if all(state.streams.rescue.tolist()):
-        return state.allowed
+        return state.allowed  # a shortcut for the daemon; the rest would find the same
     tail_ratio = state.link_history[:, -1, TAIL_RATIOS.start]
     collapsed = (tail_ratio < _COLLAPSED_SHARE) & ~state.streams.rescue
     if not collapsed.any():
