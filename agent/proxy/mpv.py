@@ -9,6 +9,8 @@ from typing import Any
 
 from agent.proxy.playhead import Playhead
 
+# On a signal, mpv reports every read that was cut short, which would bury the real cause.
+QUIT_SILENTLY = b"no-osd set msg-level all=no\nquit\n"
 _POLL_S = 0.25  # observing the position instead would send a message for every frame
 _OBSERVED = ("pause", "paused-for-cache", "speed", "demuxer-start-time")
 _POSITION_REQUEST = 1

@@ -7,13 +7,13 @@ import shutil
 import socket
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 from agent.proxy.manifest import Stream
-from agent.proxy.mpv import MpvPlayhead
+from agent.proxy.mpv import QUIT_SILENTLY, MpvPlayhead
 from agent.proxy.playhead import Playhead
 from agent.proxy.playlists import (
     MASTER,
@@ -78,6 +78,7 @@ class Player:
     async def run(self, door_url: str, stream: Stream, playhead: Playhead) -> int:
         """Returns its exit status. If this is cancelled, the player is stopped."""
         options, master, inherited = list(_OPTIONS[self.name]), MASTER, []
+        requests_to_quit: list[Callable[[], object]] = []
         with ExitStack() as stack:
             if isinstance(playhead, MpvPlayhead):
                 # An inherited socket has no name, so no other program can reach it.
@@ -87,6 +88,7 @@ class Player:
                 if not stream.live:
                     master, on_load = MASTER_WITHOUT_SUBTITLES, _add_subtitles(door_url, stream)
                 stack.callback(asyncio.create_task(playhead.follow(ours.dup(), on_load)).cancel)
+                requests_to_quit.append(lambda: ours.sendall(QUIT_SILENTLY))
             process = await asyncio.create_subprocess_exec(
                 self.name,
                 *options,
@@ -99,7 +101,7 @@ class Player:
             try:
                 return await process.wait()
             finally:
-                await _stop(process)
+                await _stop(process, [*requests_to_quit, process.terminate, process.kill])
 
 
 def _without_proxies() -> dict[str, str]:
@@ -118,11 +120,10 @@ def _add_subtitles(door_url: str, stream: Stream) -> list[list[str]]:
     return commands
 
 
-async def _stop(process: asyncio.subprocess.Process) -> None:
-    with suppress(ProcessLookupError):
-        process.terminate()
-        try:
-            await asyncio.wait_for(process.wait(), _QUIT_S)
-        except TimeoutError:
-            process.kill()
-            await process.wait()
+async def _stop(process: asyncio.subprocess.Process, ways: Sequence[Callable[[], object]]) -> None:
+    """Tries each way in turn, the gentlest first, until the process has gone."""
+    for way in ways:
+        if process.returncode is None:
+            with suppress(OSError):  # which includes a timeout, and a process that has just ended
+                way()
+                await asyncio.wait_for(process.wait(), _QUIT_S)

@@ -113,6 +113,8 @@ class Rendition:
             await asyncio.wait([started, self._listen(feed)], return_when=asyncio.FIRST_COMPLETED)
         finally:
             started.cancel()
+        if feed.init is None:  # if the picture has failed too, that is the one error to tell
+            await self.video.started()
         return feed.init is not None
 
     async def _answer_subtitles(self, name: str, whole: str, number: str) -> bytes | None:

@@ -179,6 +179,14 @@ def fmp4(codec="h264"):
     return files | {"master.m3u8": clips.master(sound, attributes=',AUDIO="a"').encode()}
 
 
+def protected():
+    """The picture's init sections claim common encryption. The manifest does not tell."""
+    files = fmp4()
+    for name in (f"init-stream{rung}.m4s" for rung in RUNGS):
+        files[name] = files[name].replace(b"avc1", b"encv").replace(b"stts", b"schm")
+    return files
+
+
 def packed_sound():
     """Bare AAC, whose timestamps stand in ID3 tags."""
     files = fmp4()

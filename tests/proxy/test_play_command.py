@@ -3,6 +3,7 @@
 import json
 import os
 import pty
+import re
 import shutil
 import signal
 import subprocess
@@ -78,15 +79,20 @@ def test_proxy_starts_a_daemon_that_ends_with_it(tmp_path, stop):
 
 @pytest.mark.slow
 @needs_mpv
-def test_a_stream_that_cannot_be_played_ends_with_one_message(rig):
-    with Origin(streams.fmp4()) as origin:
-        for name in (f"init-stream{rung}.m4s" for rung in streams.RUNGS):
-            origin.files[name] = (
-                origin.files[name].replace(b"avc1", b"encv").replace(b"stts", b"schm")
-            )
-        url = streams.address(origin)
-        done = linkwise("play", url, "--state-dir", rig.state_dir, "--json", *HEADLESS, status=2)
+@pytest.mark.parametrize("once_mpv_asks", [False, True], ids=["at once", "once mpv waits"])
+def test_a_stream_that_cannot_be_played_ends_with_one_message(rig, tmp_path, once_mpv_asks):
+    log = tmp_path / "mpv.log"
+
+    def hold_back_the_picture(request):
+        if once_mpv_asks and re.match(r"init-stream[0-2]", request.name):
+            wait_for(lambda: log.exists() and b"audio0.m3u8" in log.read_bytes())
+
+    with Origin(streams.protected()) as origin:
+        origin.gate = hold_back_the_picture
+        words = ["play", streams.address(origin), "--state-dir", rig.state_dir, "--json"]
+        done = linkwise(*words, *HEADLESS, f"--log-file={log}", status=2)
     assert done.stdout == "" and done.stderr.count("\n") == 1 and "DRM" in done.stderr
+    assert not once_mpv_asks or b"404 Not Found" not in log.read_bytes()
 
 
 @pytest.mark.parametrize(
