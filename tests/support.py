@@ -5,9 +5,10 @@ import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
+import psutil
 import torch
 
 from agent.client import Client, Download
@@ -48,6 +49,28 @@ def wait_for(condition, timeout_s=30):
         assert time.monotonic() < deadline_s, "the condition never came true"
         time.sleep(0.02)
     return result
+
+
+def wait_for_tuner(condition, timeout_s=120):
+    """A tuner yields to every other test. While it wants a core, only its own CPU time counts."""
+    counted_s, looked_s, used_s = 0, time.monotonic(), {}
+    while not (result := condition()):
+        time.sleep(0.02)
+        if (passed_s := time.monotonic() - looked_s) > 1:
+            before_s, used_s, looked_s = used_s, _busy_tuners_cpu_s(), time.monotonic()
+            spent_s = sum(cpu_s - before_s.get(pid, cpu_s) for pid, cpu_s in used_s.items())
+            counted_s += spent_s if used_s else passed_s
+            assert counted_s < timeout_s, "the condition never came true"
+    return result
+
+
+def _busy_tuners_cpu_s():
+    cpu_s = {}
+    for child in psutil.Process().children(recursive=True):
+        with suppress(psutil.NoSuchProcess):
+            if child.nice() == 19 and child.status() == psutil.STATUS_RUNNING:
+                cpu_s[child.pid] = sum(child.cpu_times()[:2])
+    return cpu_s
 
 
 def randomised(network, seed=0):

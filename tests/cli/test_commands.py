@@ -16,6 +16,7 @@ from support import (
     query,
     serving,
     wait_for,
+    wait_for_tuner,
     write_trace,
 )
 
@@ -212,7 +213,7 @@ def test_the_serving_process_never_loads_torch_and_its_tuning_survives_kill_9(tm
     with serving(tmp_path, *flags) as (process, client):
         for _ in range(9):
             decide(client)
-        wait_for(lambda: client.status().networks[0].promotions, timeout_s=240)
+        wait_for_tuner(lambda: client.status().networks[0].promotions)
         assert decide(client) == messages.POLICY_KIND_TUNED
         (tuner,) = psutil.Process(process.pid).children()
         assert (maps_torch(process.pid), maps_torch(tuner.pid)) == (False, True)

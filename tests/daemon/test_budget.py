@@ -7,7 +7,7 @@ import numpy as np
 import psutil
 import pytest
 import torch
-from support import Rig, wait_for
+from support import Rig, wait_for_tuner
 
 from agent.client import messages
 from agent.settings import TuningSettings
@@ -49,7 +49,7 @@ def tick_until(rig, condition, step_s=0.02):
         rig.daemon.tuning.tick(rig.now_s)
         return condition(rig.client.status().tuner)
 
-    wait_for(tick, timeout_s=240)
+    wait_for_tuner(tick)
     return rig.client.status().tuner
 
 
@@ -99,7 +99,9 @@ def test_a_tuner_past_its_memory_cap_is_stopped_and_the_cause_reported(tmp_path)
 def test_a_hung_tuner_is_restarted_with_growing_back_off(tmp_path, monkeypatch):
     def has_failed(count, tuner):
         # The clock stands still while a new process starts, since that is no part of its hang.
-        wait_for(lambda: all(each.status() == psutil.STATUS_SLEEPING for each in descendants()))
+        wait_for_tuner(
+            lambda: all(each.status() == psutil.STATUS_SLEEPING for each in descendants())
+        )
         return tuner.failures == count
 
     monkeypatch.setattr(runners, "HANG_AFTER_S", 2)
@@ -121,7 +123,7 @@ def test_a_tuner_that_waits_for_a_core_is_hung_only_once_it_has_computed_for_lon
     with budgeted(tmp_path, SPINS) as rig:
         rig.watch(8)
         child = tuner_process()
-        wait_for(lambda: child.cpu_times().user > 0.1)
+        wait_for_tuner(lambda: child.cpu_times().user > 0.1)
         # The daemon's clock leaps ahead of the CPU time that the tuner gets, as on a busy machine.
         tuner = tick_until(rig, lambda tuner: tuner.failures, step_s=1)
     assert "hung" in tuner.last_failure

@@ -14,7 +14,17 @@ from pathlib import Path
 import grpc
 import psutil
 import pytest
-from support import LADDER_KBPS, Rig, download, linkwise, query, save_model, serving, wait_for
+from support import (
+    LADDER_KBPS,
+    Rig,
+    download,
+    linkwise,
+    query,
+    save_model,
+    serving,
+    wait_for,
+    wait_for_tuner,
+)
 
 from agent import sleep
 from agent.client import Client, LinkSample, messages
@@ -53,9 +63,9 @@ def test_fifty_kills_at_random_moments_leave_the_store_and_the_models_whole(tmp_
             tuners = wait_for(daemon.children, timeout_s=60)
             if lives % 16 == 0:  # mere chance would seldom fall inside the tuner's writing
                 folder = state / "tuning/unknown"
-                wait_for(lambda f=folder, s=began_s + 1: f.stat().st_mtime > s, timeout_s=240)
+                wait_for_tuner(lambda f=folder, s=began_s + 1: f.stat().st_mtime > s)
             if lives == 1:
-                wait_for(lambda c=client: c.status().networks[0].promotions, timeout_s=240)
+                wait_for_tuner(lambda c=client: c.status().networks[0].promotions)
             for victim in rng.sample([daemon, *tuners], 2):
                 time.sleep(rng.uniform(0, 0.15) * (lives % 16 > 0))
                 with contextlib.suppress(psutil.NoSuchProcess):

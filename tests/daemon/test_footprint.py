@@ -11,7 +11,7 @@ from types import SimpleNamespace
 
 import psutil
 import pytest
-from support import LADDER_KBPS, ROOT, Rig, download, linkwise, serving, wait_for
+from support import LADDER_KBPS, ROOT, Rig, download, linkwise, serving, wait_for_tuner
 
 from agent.client import messages
 from agent.settings import TuningSettings
@@ -126,7 +126,7 @@ def test_the_daemon_its_tuner_and_eval_write_only_where_they_were_told(tmp_path,
         for _ in range(9):
             playback.decide(download(), buffer_s=9)
         # Asking the daemon often would starve its tuner, which runs at the lowest priority.
-        wait_for(lambda: time.sleep(0.5) or client.status().networks[0].promotions, timeout_s=600)
+        wait_for_tuner(lambda: time.sleep(0.5) or client.status().networks[0].promotions)
     trace.write_text("0 3\n10 3\n")
     linkwise("eval", trace, "--segments", 3, "--plot", tmp_path / "scores.png")
     assert list(outside.rglob("*")) == []
