@@ -22,7 +22,7 @@ from offline_models.networks.familiar import reads_level
 from offline_models.networks.storage import load_network
 from offline_models.policies.onnx_policy import OnnxPolicy
 from offline_models.training.checkpoint import load_checkpoint, save_checkpoint
-from offline_models.training.column import SOFTENING, ColumnRecipe, ColumnTrainer
+from offline_models.training.column import OFFERED_SOFTENING, SOFTENING, ColumnRecipe, ColumnTrainer
 from offline_models.training.papers.otp import paper_trainer
 
 _log = logging.getLogger(__name__)
@@ -103,6 +103,8 @@ def _train_on(
     assert isinstance(network, Progressive)
     if recipe == "replay" and reads_level(network.shape):
         network.levels = familiar_levels(history)
+    if softening == SOFTENING:
+        network.softening = OFFERED_SOFTENING
     rounds = saved.get("rounds", 0) + 1
     has_rescue = any(stream.rescue for stream in history.streams)
     if recipe == "replay" and has_rescue and rounds % _RULE_EVERY_ROUNDS == 0:
@@ -124,7 +126,7 @@ def _train_on(
             mode=network.mode,
             shape=network.column_shape,
             backbone_id=backbone_card.model_id,
-            softening=softening,
+            softening=network.softening,
             levels=network.levels,
         ),
         rescue=rule,

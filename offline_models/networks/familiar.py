@@ -25,7 +25,7 @@ def overshoot_layer(shape: NetworkShape, levels: tuple[float, float]) -> tuple[T
     # This undoes the shifts and scales of `features.py`.
     weight, offset = torch.zeros(len(names)), -0.5
     weight[names.index("rate_over_top")], weight[names.index("slow_rate")] = 1, 0.5
-    bias = torch.tensor([lowest - offset, offset - highest])
+    bias = torch.tensor([lowest - offset, offset - highest], dtype=weight.dtype)
     return torch.stack([-weight, weight]) / _FADE, bias / _FADE
 
 

@@ -18,6 +18,9 @@ from offline_models.training.scenarios import EpisodeSampler
 from offline_models.training.update import UpdateRule, pull_towards, trainable, update
 
 SOFTENING = 6.0  # for Progressive; 4 and 8 both did well on validation users
+# Softening the backbone half as much is the same as halving the column's output. Part of that is
+# the history's luck, so on validation users the halved column gained as much, and lost less.
+OFFERED_SOFTENING = SOFTENING / 2
 
 
 @dataclass(frozen=True)

@@ -2,14 +2,20 @@ import json
 import math
 import shutil
 
+import numpy as np
 import pytest
 from support import LADDER_KBPS, Rig, download, in_process, query, save_model
 
 from agent.client import LinkSample, messages
 from agent.tuning import schedule, stages
 from modem_bridge.errors import InputError
+from modem_bridge.traces.synthetic import stepped_trace
 from offline_models.card import find_model
-from offline_models.networks.storage import load_network, save_network
+from offline_models.networks.storage import as_policy, load_network, save_network
+from offline_models.playback.stream import Stream
+from offline_models.policies.onnx_policy import OnnxPolicy
+from offline_models.simulation.episodes import simulate
+from offline_models.training.column import SOFTENING
 
 TUNED, OFFLINE = messages.POLICY_KIND_TUNED, messages.POLICY_KIND_OFFLINE
 LOG_STEP = 11  # among a rung's features: its bitrate against the last one's
@@ -80,6 +86,20 @@ def test_a_column_acts_only_near_the_rate_of_the_link_that_trained_it(state_dir)
     top_mbps = max(LADDER_KBPS.values()) / 1000
     rates_mbps = [math.exp(level) * top_mbps for level in load_network(folder)[0].levels]
     assert rates_mbps == pytest.approx([3 / 2.5, 3 * 2.5], rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_column_serves_at_half_the_weight_that_it_trained_with(state_dir):
+    (folder,) = state_dir.glob("tuning/cellular/column-*")
+    simulator = simulate([stepped_trace((99, 3))], Stream())
+    simulator.step(simulator.streams.startup_rung)
+    network, served = load_network(folder)[0], OnnxPolicy.load(folder)
+    features = served.features(simulator.state)
+    network.softening = SOFTENING
+    trained = as_policy(network).scores(features)
+    offline = as_policy(network.backbone).scores(features) / SOFTENING
+    assert abs(trained - offline).max() > 0.01
+    np.testing.assert_allclose(served.scores(features) / 2, (trained + offline) / 2, atol=1e-3)
 
 
 def test_tuned_state_survives_a_restart(state_dir):
