@@ -1,6 +1,7 @@
 """The gRPC front end: a thin wrapper around the controller."""
 
 import ipaddress
+import logging
 import os
 import socket
 import stat
@@ -22,8 +23,10 @@ from agent.settings import TlsSettings
 from agent.state_dir import MAX_SOCKET_PATH_BYTES
 from modem_bridge.errors import InputError
 
+_log = logging.getLogger(__name__)
 SERVICE_NAME = pb.DESCRIPTOR.services_by_name["Linkwise"].full_name
 _STOP_GRACE_S = 1.0
+_MISREAD_IN_ADDRESS = frozenset(",?#")
 _STATUS_CODES = {
     InputError: grpc.StatusCode.INVALID_ARGUMENT,
     UnknownSessionError: grpc.StatusCode.NOT_FOUND,
@@ -95,6 +98,13 @@ class GrpcServer:
             return f"{host}:{self._server.add_insecure_port(address)}"
         path = Path(address.removeprefix("unix:").removeprefix("//")).absolute()
         _check_socket_is_free(path)
+        if marks := set(str(path)) & _MISREAD_IN_ADDRESS:  # other kinds of client may still connect
+            _log.warning(
+                "listen: Linkwise's own clients cannot reach %s, as gRPC misreads its %r; "
+                "choose another path",
+                path,
+                min(marks),
+            )
         # The mask is set around the bind so that the socket is never open to other users.
         previous_mask = os.umask(0o177)
         try:

@@ -1,4 +1,5 @@
 import math
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
@@ -300,3 +301,13 @@ def test_a_folder_a_socket_or_a_port_in_use_is_refused(tmp_path, rig):
 def test_only_loopback_addresses_are_bound(tmp_path, address):
     with pytest.raises(InputError, match="loopback"), Rig(tmp_path, listen=address):
         pass
+
+
+@pytest.mark.parametrize(("name", "warned"), [("a,b", 1), ("a?b", 1), ("a#b", 1), ("a b%", 0)])
+def test_a_socket_that_grpc_cannot_address_is_warned_of(tmp_path, caplog, name, warned):
+    with (
+        tempfile.TemporaryDirectory() as short,
+        Rig(tmp_path, listen=f"unix:{short}/{name}") as rig,
+    ):
+        assert caplog.text.count("cannot reach") == warned
+        assert warned or rig.client.status().version
