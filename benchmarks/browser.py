@@ -31,10 +31,13 @@ _LADDER_MBPS = WIDE_LADDER.bitrates_mbps * _SCALE
 _BASE_HEIGHT, _WINDOW_S = 36, 200
 _STOCK, _OURS, _OWN_WATCHDOG = "stock", "Linkwise", "Linkwise, own watchdog"
 _QUEUES_KB = (150, 500)  # traces take them in turn
+_TIMER_NOISE_S = 0.1  # in the stall time that a page measures
 _DROP_AT_S = 20
+# Whether a drop stalls depends on the moment in a download at which it comes, so each is tried.
 _DROPS = [
-    replace(stepped_trace((_DROP_AT_S, mbps), (1000, mbps / 10)), name=f"{mbps} to {mbps / 10:g}")
+    replace(stepped_trace((at_s, mbps), (1000, mbps / 10)), name=f"{mbps} Mbit/s for {at_s} s")
     for mbps in (6, 12)
+    for at_s in range(_DROP_AT_S, _DROP_AT_S + SEGMENT_S)
 ]
 _ARMS: dict[str, Mapping[str, object] | None] = {
     _STOCK: None,
@@ -117,20 +120,18 @@ def comparison(
 def margins(results: Results, players: Sequence[str]) -> Iterator[list[str]]:
     """From the drop until shortly before the video's end, where every buffer runs down."""
     span = slice(_DROP_AT_S // SEGMENT_S, SEGMENTS - 6)
-    for drop in _DROPS:
-        for player in players:
-            row = [drop.name, player]
-            for arm in (_STOCK, _OURS):
-                seen = results[drop.name, player, arm]
-                qoe, _, stall_s, *_ = score(seen)
-                assert seen
-                buffers_s = seen["buffers_s"][span]
-                row += [
-                    f"{min(buffers_s):.1f}, {np.median(buffers_s):.1f}",
-                    f"{stall_s:.1f}",
-                    f"{qoe:.2f}",
-                ]
-            yield row
+    for player in players:
+        for arm in (_STOCK, _OURS):
+            played = [results[drop.name, player, arm] for drop in _DROPS]
+            stalls_s = np.array([score(seen)[2] for seen in played])
+            buffers_s = np.array([seen["buffers_s"][span] for seen in played if seen])
+            yield [
+                player,
+                arm,
+                f"{np.count_nonzero(stalls_s > _TIMER_NOISE_S)} of {len(stalls_s)}",
+                f"{stalls_s.max():.1f}",
+                f"{buffers_s.min():.1f}, {np.median(buffers_s):.1f}",
+            ]
 
 
 def play_missing(
@@ -191,9 +192,10 @@ def main() -> None:
         print_table(
             header, comparison(results, collapsing, players, (_STOCK, _OWN_WATCHDOG, _OURS))
         )
-    print("\nAfter a tenfold drop (synthetic). Stock, then Linkwise:")
-    figures = ["Least and median buffer s", "Stall s", "QoE"]
-    print_table(["Mbit/s", "Player", *figures, *figures], margins(results, players))
+    print(f"\n{len(_DROPS)} tenfold drops (synthetic):")
+    print_table(header, comparison(results, _DROPS, players, (_STOCK, _OURS)))
+    figures = ["Playbacks that stalled", "Longest stall s", "Least and median buffer s"]
+    print_table(["Player", "Choice", *figures], margins(results, players))
 
 
 if __name__ == "__main__":
