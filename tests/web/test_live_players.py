@@ -68,3 +68,23 @@ def test_a_low_latency_stream_is_steered_and_stays_near_the_edge(play, form, pla
         names = [re.sub(r"stream\d", "", file) for file in files]
         assert len(names) == len(set(names)), run  # once under way, nothing is fetched twice
         assert run.sent("OpenSession")[0]["chunked"], run
+
+
+@pytest.mark.parametrize("repeated", [None, 8, 9, 11])
+@pytest.mark.parametrize("address", ["part{}", "one-file"])
+def test_a_part_that_is_fetched_again_counts_once(page, media, repeated, address):
+    numbers = sorted([*range(2, 16), *([repeated] if repeated else [])])
+    parts = [
+        {"url": address.format(n), "startS": n / 2, "endS": (n + 1) / 2, "sizeBytes": 100}
+        for n in numbers
+    ]
+    page.goto(f"{media.url}/adapters/timeline.js")
+    segments = page.evaluate(
+        """async (given) => {
+            const parts = new (await import(location.href)).Parts();
+            return given.flatMap((part) => parts.add(part, part.endS % 2 === 0) ?? []);
+        }""",
+        parts,
+    )
+    seen = [(own["startS"], own["endS"], own["sizeBytes"]) for own in segments]
+    assert seen == [(2, 4, 400), (4, 6, 400), (6, 8, 400)]

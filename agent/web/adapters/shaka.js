@@ -177,7 +177,8 @@ function connect(player, playerName, options, hooks) {
    * @param {any} index
    */
   function endsItsSegment(part, index) {
-    const whole = index?.get(index.find((part.getStartTime() + part.getEndTime()) / 2));
+    // `get` would take null, for no place, as the first one.
+    const whole = index?.get(index.find((part.getStartTime() + part.getEndTime()) / 2) ?? -1);
     const soFarS = part.getEndTime() - whole?.getStartTime();
     return part.isLastPartial() || soFarS > 0.9 * player.getStats().maxSegmentDuration;
   }

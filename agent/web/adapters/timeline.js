@@ -1,6 +1,7 @@
 /** @import { Listed, Rung, Segment, Stream } from "./stream.d.ts" */
 
 const LOOKAHEAD_SEGMENTS = 5; // as many as the daemon reads
+const REMEMBERED_PARTS = 8; // a part that is fetched again follows the first copy closely
 
 /**
  * Within the protocol's range, which a video's last sliver can miss.
@@ -69,6 +70,8 @@ export class Parts {
   #parts = [];
   /** The player may have joined in the middle of a segment, which is then not reported. */
   #beganAtItsStart = false;
+  /** @type {Segment[]} Of this segment or the one before. */
+  #recent = [];
 
   /**
    * @param {Segment} part It has just arrived.
@@ -76,6 +79,11 @@ export class Parts {
    * @returns {Segment | undefined} The whole segment, with its last part.
    */
   add(part, isLast) {
+    // On a busy page, Shaka fetches a part twice. Parts may be ranges of one file.
+    const isSame = (/** @type {Segment} */ own) =>
+      own.url === part.url && Math.abs(own.startS - part.startS) < lengthS(part) / 2;
+    if (this.#recent.some(isSame)) return;
+    this.#recent = [...this.#recent, part].slice(-REMEMBERED_PARTS);
     const gapS = Math.abs(part.startS - (this.#parts.at(-1)?.endS ?? part.startS));
     if (gapS > lengthS(part) / 2) [this.#parts, this.#beganAtItsStart] = [[], false];
     this.#parts.push({ ...part, endedAtMs: performance.now() });
