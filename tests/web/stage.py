@@ -46,6 +46,7 @@ class Handler(MediaHandler):
         return super().read_media(name)
 
     def send_media(self, name):
+        self.server.on_request(name)
         if not name.startswith("chunked"):
             super().send_media(name)
             return
@@ -68,7 +69,7 @@ class Run(MediaServer):
         self.player, self.name = player, player.removesuffix("-oldest")
         self.script, self.scripts_url, self.daemon_url = script, scripts_url, None
         self.live, self.missing, self.done = None, None, threading.Event()
-        self.served = self.requests
+        self.served, self.on_request = self.requests, lambda name: None
         self.pace(20)
 
     def __repr__(self):

@@ -197,6 +197,8 @@ def test_the_browser_demo_plays_beside_the_dashboard(page, video):
 def test_the_demo_page_lists_a_rescue(page, media, video, tmp_path):
     media.pages["/players/dashjs.js"] = player_script("dashjs")
     media.pace(60)
+    # At the request, since a download that is nearly over when the link falls is rightly kept.
+    media.on_request = lambda name: name.startswith("heavy-stream2") and media.pace(0.5)
     page.route("**/manifest.mpd", lambda route: route.fulfill(path=video / "heavy.mpd"))
     page.add_init_script("adapterOptions = {deadlineMs: 5000}")
     flags = {"state_dir": tmp_path, "sources": [], "tuning.mode": "off"}
@@ -204,7 +206,6 @@ def test_the_demo_page_lists_a_rescue(page, media, video, tmp_path):
     with start_daemon(settings) as daemon:
         page.goto(f"{media.url}/?player=dashjs&daemon={daemon.controller.web_url}")
         page.get_by_text("Next segment: 6 Mbit/s").wait_for()
-        media.pace(0.5)
         assert "give it up" in page.get_by_text("Rescue at").first.inner_text()
 
 
