@@ -19,7 +19,8 @@ ADDRESS_FILE = "address"
 _LOCK_FILE = "lock"
 MAX_SOCKET_PATH_BYTES = 103  # macOS's limit; Linux allows 107
 _MAX_ADDRESS_BYTES = 1024
-_ADDRESS_SYNTAX = re.compile("[,?#%]")  # gRPC reads an address as a list of URIs
+URI_SEPARATORS = frozenset(",?#")  # gRPC reads an address as a list of URIs
+_ADDRESS_SYNTAX = URI_SEPARATORS | {"%"}  # an escape still connects, but can name another file
 _ADDRESS = re.compile(r"unix:.{1,107}|[\w.:%\[\]-]{1,255}:\d{1,5}")
 
 
@@ -61,7 +62,7 @@ def default_address(state_dir: Path) -> str:
     """In the folder, unless its path cannot be part of a socket's address."""
     state_dir = state_dir.absolute()
     socket = state_dir / "linkwise.sock"
-    is_plain = str(socket).isprintable() and not _ADDRESS_SYNTAX.search(str(socket))
+    is_plain = str(socket).isprintable() and _ADDRESS_SYNTAX.isdisjoint(str(socket))
     if len(os.fsencode(socket)) > MAX_SOCKET_PATH_BYTES or not is_plain:
         name = hashlib.sha256(os.fsencode(state_dir)).hexdigest()[:12]
         socket = Path(tempfile.gettempdir(), f"linkwise-{os.getuid()}-{name}.sock")

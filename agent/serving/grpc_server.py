@@ -20,13 +20,12 @@ from agent.serving.remote_access import TokenCheck, server_credentials
 from agent.serving.requests import MAX_MESSAGE_BYTES
 from agent.serving.session_table import OverLimitError, UnknownSessionError
 from agent.settings import TlsSettings
-from agent.state_dir import MAX_SOCKET_PATH_BYTES
+from agent.state_dir import MAX_SOCKET_PATH_BYTES, URI_SEPARATORS
 from modem_bridge.errors import InputError
 
 _log = logging.getLogger(__name__)
 SERVICE_NAME = pb.DESCRIPTOR.services_by_name["Linkwise"].full_name
 _STOP_GRACE_S = 1.0
-_MISREAD_IN_ADDRESS = frozenset(",?#")
 _STATUS_CODES = {
     InputError: grpc.StatusCode.INVALID_ARGUMENT,
     UnknownSessionError: grpc.StatusCode.NOT_FOUND,
@@ -98,7 +97,7 @@ class GrpcServer:
             return f"{host}:{self._server.add_insecure_port(address)}"
         path = Path(address.removeprefix("unix:").removeprefix("//")).absolute()
         _check_socket_is_free(path)
-        if marks := set(str(path)) & _MISREAD_IN_ADDRESS:  # other kinds of client may still connect
+        if marks := set(str(path)) & URI_SEPARATORS:  # other kinds of client may still connect
             _log.warning(
                 "listen: Linkwise's own clients cannot reach %s, as gRPC misreads its %r; "
                 "choose another path",
