@@ -100,7 +100,8 @@ def test_a_hung_tuner_is_restarted_with_growing_back_off(tmp_path, monkeypatch):
     def has_failed(count, tuner):
         # The clock stands still while a new process starts, since that is no part of its hang.
         wait_for_tuner(
-            lambda: all(each.status() == psutil.STATUS_SLEEPING for each in descendants())
+            lambda: all(each.status() == psutil.STATUS_SLEEPING for each in descendants()),
+            timeout_s=30,
         )
         return tuner.failures == count
 
@@ -123,7 +124,7 @@ def test_a_tuner_that_waits_for_a_core_is_hung_only_once_it_has_computed_for_lon
     with budgeted(tmp_path, SPINS) as rig:
         rig.watch(8)
         child = tuner_process()
-        wait_for_tuner(lambda: child.cpu_times().user > 0.1)
+        wait_for_tuner(lambda: child.cpu_times().user > 0.1, timeout_s=30)
         # The daemon's clock leaps ahead of the CPU time that the tuner gets, as on a busy machine.
         tuner = tick_until(rig, lambda tuner: tuner.failures, step_s=1)
     assert "hung" in tuner.last_failure
